@@ -1,0 +1,1 @@
+"""Ways in and out: files, MQTT and payload formats. Nothing here knows of pumps."""

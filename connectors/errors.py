@@ -1,0 +1,23 @@
+"""The one error that blames the input rather than the program."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """Bad input. The message names the place, the fault and the cure."""
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that points from a misspelt name to the names that exist."""
+    names = {name.casefold(): name for name in known}
+    if close := difflib.get_close_matches(wrong.casefold(), names, n=1):
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from: {list_some(names.values(), 12)}." if names else "There are none."
+
+
+def list_some(names: Iterable[str], most: int = 5) -> str:
+    """Names joined by commas, with a count in place of a long tail."""
+    names = list(names)
+    tail = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + tail

@@ -1,0 +1,72 @@
+"""Price every moment of a span, and say so wherever a price had to stand in for a missing one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Final, Literal
+
+from connectors.errors import InputError
+from connectors.times import format_utc
+from tariffs.prices import Price, Tariff, merge_equal
+
+PREVIOUS_DAY: Final = "previous day"
+Fallback = float | Literal["previous day"] | None
+
+_MOST_DAYS_BACK = 7
+
+
+@dataclass(frozen=True)
+class Covered:
+    prices: list[Price]
+    notes: list[str]
+
+
+def known_prices(tariffs: Sequence[Tariff], start: datetime, end: datetime) -> list[Price]:
+    """Each moment's price from the first tariff that has one."""
+    prices: list[Price] = []
+    for tariff in tariffs:
+        prices += [
+            price for gap in list(_gaps(prices, start, end)) for price in tariff.prices(*gap)
+        ]
+    return merge_equal(sorted(prices, key=lambda price: price.start))
+
+
+def cover(tariffs: Sequence[Tariff], start: datetime, end: datetime, fallback: Fallback) -> Covered:
+    """The known prices, with the fallback in their gaps. A missing price is never zero."""
+    prices, notes = known_prices(tariffs, start, end), []
+    if (gap := next(_gaps(tariffs[0].prices(start, end), start, end), None)) and len(tariffs) > 1:
+        notes.append(f"{_missing(tariffs[0], gap)}, so {tariffs[1].name} is used.")
+    if fallback is not None and (gaps := list(_gaps(prices, start, end))):
+        used = (
+            "the latest day's prices are" if fallback == PREVIOUS_DAY else f"{fallback} per kWh is"
+        )
+        notes.append(f"{_missing(tariffs[-1], gaps[0])}, so {used} used.")
+        if isinstance(fallback, float):
+            prices += [Price(*gap, fallback) for gap in gaps]
+        for back in (timedelta(days=days) for days in range(1, _MOST_DAYS_BACK + 1)):
+            for first, last in list(_gaps(prices, start, end)):
+                earlier = known_prices(tariffs, first - back, last - back)
+                prices += [Price(p.start + back, p.end + back, p.per_kwh) for p in earlier]
+    if gap := next(_gaps(prices, start, end), None):
+        cure = "Add the prices, plan for another time, or set fallback_price in the site file"
+        if fallback is not None:
+            cure = (
+                "The week before has none either. Add the prices, or make fallback_price a number"
+            )
+        raise InputError(f"{_missing(tariffs[-1], gap)}. {cure}.")
+    return Covered(merge_equal(sorted(prices, key=lambda price: price.start)), notes)
+
+
+def _gaps(
+    prices: list[Price], start: datetime, end: datetime
+) -> Iterator[tuple[datetime, datetime]]:
+    for price in sorted(prices, key=lambda price: price.start):
+        if price.start > start:
+            yield start, price.start
+        start = price.end
+    if start < end:
+        yield start, end
+
+
+def _missing(tariff: Tariff, gap: tuple[datetime, datetime]) -> str:
+    return f"{tariff.name} has no price from {format_utc(gap[0])} to {format_utc(gap[1])}"
