@@ -1,0 +1,16 @@
+"""Safe, least-cost pump schedules. The names in `__all__` are the whole public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scheduler_service.api import InputError, Plan, Site, load_site, make_plan
+
+__all__ = ["InputError", "Plan", "Site", "load_site", "make_plan"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts quickly."""
+    if name in __all__:
+        return getattr(importlib.import_module("scheduler_service.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,167 @@
+"""Set EPANET projects up for the compiled kernel."""
+
+import ctypes
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from epanet import toolkit as en
+
+from scheduler_service.hydraulics import engine_kernel as compiled
+from scheduler_service.hydraulics.inp import InpFile
+from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.project import LIBRARY, Project
+from scheduler_service.hydraulics.reader import controlled_link_indices
+from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.topology import pressure_zones
+
+_PROBE_ACCURACY = 1e-4
+_SPARE_SOLVES_PER_HOUR = 100
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A limit on the total kW of some pumps, or on how many of them run."""
+
+    pumps: Collection[str]
+    most: float
+    counts_pumps: bool
+
+
+@dataclass(frozen=True)
+class EngineSpec:
+    network: Network
+    models: Sequence[InpFile]  # one for each demand case
+    step_s: int
+    hydraulic_step_s: int
+    speeds: Mapping[str, float]  # of the scheduled pumps, in the schedule's order
+    least_flows_m3s: Mapping[str, float]
+    may_fill: Collection[str]
+    min_pressure_m: Floats
+    max_pressure_m: Floats
+    caps: Sequence[Cap]
+    price_edges_s: Floats
+    prices_per_kwh: Floats
+
+
+class OpenEngine:
+    """Open projects, and the arrays through which the kernel drives them."""
+
+    def __init__(self, spec: EngineSpec) -> None:
+        self._projects = [Project(model) for model in spec.models]
+        project, network = self._projects[0], spec.network
+        self._accuracy = en.getoption(project.handle, en.ACCURACY)
+        for each in self._projects:
+            en.openH(each.handle)
+            en.initH(each.handle, en.INITFLOW)
+        cases, pump_count, tank_count = len(spec.models), len(network.pumps), len(network.tanks)
+        gauges = _gauges(spec, project)
+        gauge_rows = int(gauges["margin"].max(initial=-1)) + 1
+        caps = [(c.most, c.counts_pumps, gauge_rows + n) for n, c in enumerate(spec.caps)]
+        members = [[pump in cap.pumps for pump in network.pumps] for cap in spec.caps]
+        driven_links = _driven_links(project)
+        solves = spec.step_s // en.gettimeparam(project.handle, en.HYDSTEP)
+        most_solves = 2 * solves + 10 + _SPARE_SOLVES_PER_HOUR * spec.step_s // 3600
+        scales = (network.units.m_per_length, network.units.m3s_per_flow)
+        setup = (spec.step_s, spec.hydraulic_step_s, most_solves, self._accuracy, *scales)
+        self.solves_per_step: int = cases * solves
+        self.state_size = cases * (tank_count + 2 * len(driven_links))
+        self.arrays = compiled.Engine(
+            projects=np.array([each.pointer.value for each in self._projects], dtype=np.intp),
+            setup=np.array([setup], dtype=compiled.SETUP),
+            tanks=_tanks(spec, project),
+            pumps=_pumps(spec, project),
+            driven_links=driven_links,
+            gauges=gauges,
+            caps=np.array(caps, dtype=compiled.CAP),
+            cap_members=np.array(members, dtype=np.uint8).reshape(len(caps), pump_count),
+            price_edges_s=spec.price_edges_s.astype(float),
+            prices=np.ascontiguousarray(spec.prices_per_kwh),
+            applied=np.full((cases, pump_count), -1),
+            real=np.zeros(1),
+            integer=np.zeros(1, dtype=ctypes.c_long),
+            kw=np.zeros(pump_count),
+            useful_kw=np.zeros(pump_count),
+            inflow_m3s=np.zeros(tank_count),
+            before_m=np.zeros(cases * tank_count),
+            low_m=np.zeros(cases * tank_count),
+            high_m=np.zeros(cases * tank_count),
+            margins=np.zeros(gauge_rows + len(caps)),
+            faults=np.zeros(len(spec.speeds) + 1),
+        )
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Make small differences meaningful: converge further, and let no control trip."""
+        enabled = [(p, c) for p in self._projects for c in _enabled_controls(p)]
+        try:
+            self._set_mode(min(self._accuracy, _PROBE_ACCURACY), enabled, en.FALSE)
+            yield
+        finally:
+            self._set_mode(self._accuracy, enabled, en.TRUE)
+
+    def _set_mode(self, accuracy: float, controls: list[tuple[Project, int]], on: int) -> None:
+        for project in self._projects:
+            en.setoption(project.handle, en.ACCURACY, accuracy)
+        for project, control in controls:
+            en.setcontrolenabled(project.handle, control, on)
+
+
+def _enabled_controls(project: Project) -> Iterator[int]:
+    enabled = ctypes.c_int()
+    for control in project.count(en.CONTROLCOUNT):
+        LIBRARY.EN_getcontrolenabled(project.pointer, control, ctypes.byref(enabled))
+        if enabled.value:
+            yield control
+
+
+def _tanks(spec: EngineSpec, project: Project) -> compiled.Array:
+    rows = []
+    for name, tank in spec.network.tanks.items():
+        node = project.nodes[name]
+        shape = (tank.elevation_m, tank.floor_m, tank.top_m, tank.mean_area_m2)
+        rows.append((node, *shape, name in spec.may_fill, _full_value(project, node)))
+    return np.array(rows, dtype=compiled.TANK)
+
+
+def _full_value(project: Project, node: int) -> float:
+    """EPANET shuts an inlet only at exactly its maximum head, which a rounded level can miss."""
+    top = project.node_value(node, en.MAXLEVEL)
+    accepted, refused = top - 1e-6, top + 1e-6
+    while accepted < (middle := (accepted + refused) / 2) < refused:
+        if LIBRARY.EN_setnodevalue(project.pointer, node, en.TANKLEVEL, ctypes.c_double(middle)):
+            refused = middle
+        else:
+            accepted = middle
+    return accepted
+
+
+def _pumps(spec: EngineSpec, project: Project) -> compiled.Array:
+    rows, schedule_rows = [], {name: row for row, name in enumerate(spec.speeds)}
+    for name in spec.network.pumps:
+        link = spec.network.links[name]
+        place = (project.links[name], project.nodes[link.start], project.nodes[link.end])
+        duty = (spec.speeds.get(name, 0), spec.least_flows_m3s.get(name, 0))
+        rows.append((*place, *duty, schedule_rows.get(name, -1)))
+    return np.array(rows, dtype=compiled.PUMP)
+
+
+def _driven_links(project: Project) -> compiled.Array:
+    kinds = {i: en.getlinktype(project.handle, i) for i in sorted(controlled_link_indices(project))}
+    rows = [(i, kind not in (en.PIPE, en.GPV), kind == en.PUMP) for i, kind in kinds.items()]
+    return np.array(rows, dtype=compiled.DRIVEN_LINK)
+
+
+def _gauges(spec: EngineSpec, project: Project) -> compiled.Array:
+    """Junctions with a limit. Those of one pressure zone and one kind of limit share a margin."""
+    zones, rows = pressure_zones(spec.network), []
+    margins: dict[tuple[int, int], int] = {}
+    for sign, limits_m in ((1, spec.min_pressure_m), (-1, spec.max_pressure_m)):
+        for junction, limit_m in zip(spec.network.junctions.values(), limits_m, strict=True):
+            if np.isfinite(limit_m):
+                margin = margins.setdefault((zones[junction.id], sign), len(margins))
+                rows.append(
+                    (project.nodes[junction.id], junction.elevation_m + limit_m, sign, margin)
+                )
+    return np.array(rows, dtype=compiled.GAUGE)

@@ -1,0 +1,61 @@
+"""A model's units, with EPANET's own conversion factors so that values round-trip."""
+
+from dataclasses import dataclass
+
+M_PER_FT = 0.3048
+_M3S_PER_CFS = M_PER_FT**3
+_PSI_PER_FT = 0.4333
+
+# In the order of EPANET's unit codes.
+FLOW_PER_CFS = {
+    "CFS": 1.0, "GPM": 448.831, "MGD": 0.64632, "IMGD": 0.5382, "AFD": 1.9837, "LPS": 28.317,
+    "LPM": 1699.0, "MLD": 2.4466, "CMH": 101.94, "CMD": 2446.6, "CMS": 0.028317,
+}  # fmt: skip
+PRESSURE_UNITS = ("psi", "kPa", "m", "bar", "ft")
+_US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+
+M_PER_LENGTH_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": M_PER_FT, "in": M_PER_FT / 12}
+_PER_PSI = {"psi": 1.0, "kpa": 6.895, "bar": 0.068948}
+
+
+@dataclass(frozen=True)
+class Units:
+    flow: str
+    pressure: str
+    specific_gravity: float
+
+    @property
+    def length(self) -> str:
+        return "ft" if self.flow in _US_FLOW_UNITS else "m"
+
+    @property
+    def m_per_length(self) -> float:
+        return M_PER_LENGTH_UNIT[self.length]
+
+    @property
+    def m_per_diameter(self) -> float:
+        return M_PER_LENGTH_UNIT["in" if self.length == "ft" else "mm"]
+
+    @property
+    def m3s_per_flow(self) -> float:
+        return _M3S_PER_CFS / FLOW_PER_CFS[self.flow]
+
+    @property
+    def m_per_pressure(self) -> float:
+        return self.m_per_pressure_unit[self.pressure.lower()]
+
+    @property
+    def m_per_pressure_unit(self) -> dict[str, float]:
+        """Metres of head in each unit that a pressure may be given in."""
+        m_per_psi = M_PER_FT / (_PSI_PER_FT * self.specific_gravity)
+        return {"m": 1.0, "ft": M_PER_FT} | {u: m_per_psi / per for u, per in _PER_PSI.items()}
+
+    def show_length(self, metres: float) -> str:
+        return _show(metres / self.m_per_length, self.length)
+
+    def show_pressure(self, head_m: float) -> str:
+        return _show(head_m / self.m_per_pressure, self.pressure)
+
+
+def _show(value: float, unit: str) -> str:
+    return f"{value:.2g} {unit}" if 0 < abs(value) < 0.1 else f"{value:.2f} {unit}"

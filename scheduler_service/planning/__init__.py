@@ -1,0 +1,1 @@
+"""From a site and its present state to a verified plan."""

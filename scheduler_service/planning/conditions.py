@@ -1,0 +1,40 @@
+"""What is known at planning time, beyond the site file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from scheduler_service.planning.plan import Plan
+from scheduler_service.site.model import PumpHistory, Window
+from tariffs.price_list import PriceList
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Demand in equal steps from `start`, for one zone or (None) the whole system."""
+
+    zone: str | None
+    start: datetime
+    step_s: float
+    values: tuple[float, ...]
+    is_flow: bool  # total m³/s; otherwise a multiplier on the model's own demand
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(seconds=self.step_s * len(self.values))
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Whatever is left out here comes from the site."""
+
+    start: datetime
+    levels_m: Mapping[str, float] = field(default_factory=dict)
+    end_levels_m: Mapping[str, float] = field(default_factory=dict)
+    histories: Mapping[str, PumpHistory] = field(default_factory=dict)
+    outages: Mapping[str, Sequence[Window]] = field(default_factory=dict)
+    forced_runs: Mapping[str, Sequence[Window]] = field(default_factory=dict)
+    forecasts: Sequence[Forecast] = ()
+    prices: PriceList | None = None  # where these reach, they replace the site's tariff
+    previous: Plan | None = None  # the search starts from it
+    warnings: Sequence[str] = ()

@@ -1,0 +1,33 @@
+"""What makes a site doubtful for scheduling, short of being wrong."""
+
+from datetime import datetime
+
+from connectors.errors import list_some
+from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.prepare import prepare
+from scheduler_service.site.model import Site
+from scheduler_service.site.survey import survey
+
+
+def concerns(site: Site, start: datetime) -> list[str]:
+    """Raises InputError if no plan could even be posed from `start`."""
+    found, warnings = survey(site.network), []
+    if not site.tanks:
+        warnings.append("The model has no tanks, so pumping cannot be moved to cheaper hours.")
+    if found.stopped_because:
+        warnings.append(f"The model does not run to its end, because {found.stopped_because}.")
+    if not found.converged:
+        warnings.append("The hydraulics do not always converge. Raise Trials in [OPTIONS].")
+    if found.emptying_tanks:
+        warnings.append(
+            f"The model's own controls let {list_some(found.emptying_tanks)} run empty, "
+            "so they may give no fair baseline."
+        )
+    if shut_out := [name for name in found.filling_tanks if not site.tanks[name].may_fill]:
+        warnings.append(
+            f"The model's own controls fill {list_some(shut_out)}, which a plan may not. "
+            "Set may_fill = true where an altitude valve closes the inlet."
+        )
+    if not site.scheduled_pumps:
+        return ["There is no pump to schedule.", *warnings]
+    return warnings + prepare(site, Conditions(start)).warnings

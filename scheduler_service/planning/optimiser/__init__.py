@@ -1,0 +1,1 @@
+"""The search for a cheap, valid schedule. `coordinator` is the way in."""

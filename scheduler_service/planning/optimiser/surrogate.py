@@ -1,0 +1,166 @@
+"""A linear stand-in for the network: exact for one simulated plan, and close for its neighbours."""
+
+import numpy as np
+
+from scheduler_service.hydraulics.engine_kernel import MARGIN_RANGE
+from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.planning.optimiser.anneal_kernel import PLACE, Array, Surrogate
+from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
+from scheduler_service.planning.optimiser.sensitivities import Combinations, Sensitivities
+
+_WATCHED_MARGIN = 2.0  # a margin that no probe brings under this is left out
+_FAULT_COST = 5.0  # in steps of running the group at its dearest
+_NEAR_TOP_M = 1e-3
+_RECOVERY_WEIGHT = 0.2
+
+
+class SurrogateBuilder:
+    """Integrates the measured rates over a step once; `around` then centres them on any plan."""
+
+    def __init__(self, evaluator: Evaluator, combinations: Combinations, measured: Sensitivities):
+        self._evaluator, self._combinations, self._measured = evaluator, combinations, measured
+        problem, arrays = evaluator.problem, evaluator.engine.arrays
+        self._size = size = len(evaluator.bands)
+        self._sample = np.arange(problem.step_count) // measured.stride
+        self._tanks = np.tile(arrays.tanks, len(problem.demand_factors))
+        self._cuts = np.cumsum([size, len(arrays.pumps), len(arrays.margins)])
+        rates, kw, margins, faults = np.split(measured.by_combination, self._cuts, axis=-1)
+        slopes, kw_slopes, margin_slopes, _ = np.split(measured.by_level, self._cuts, axis=-1)
+        carry, gain, mean_carry, mean_gain = _integrate(
+            slopes, problem.step_s, problem.hydraulic_step_s
+        )
+        kw = kw + (rates - measured.base[:, None, :size]) @ mean_gain @ kw_slopes
+        prices = evaluator.step_price_per_kw[:, :, None]
+        self._gain, self._carry = gain, carry[self._sample]
+        self._rise = (rates @ gain)[self._sample]
+        self._cost = (kw[self._sample] @ prices)[..., 0]
+        self._cost_slope = (mean_carry @ kw_slopes)[self._sample] @ prices
+        self._margins, self._margin_slopes = margins, margin_slopes
+        own_faults = (faults[..., :-1] * combinations.members).sum(axis=-1) > 0
+        self._faulty = own_faults[self._sample]
+        own_kw = (kw[..., problem.pump_columns] * combinations.members).sum(axis=-1)
+        alone = combinations.running.sum(axis=1) == 1
+        pump_kw = np.median(own_kw[:, alone], axis=0) @ combinations.running[alone]
+        step_prices = evaluator.step_price_per_kw[:, problem.pump_columns]
+        self.pump_step_cost: Floats = np.maximum(pump_kw, 1e-3) * abs(step_prices).mean(axis=0)
+        self.pump_step_cost = np.maximum(self.pump_step_cost, 1e-3 * self.pump_step_cost.max())
+        idle = self._rise[:, combinations.offsets[combinations.group_of[alone]]]
+        pump_rise = np.median(self._rise[:, alone] - idle, axis=0)
+        self.pump_rise_m: Floats = combinations.running[alone].T @ pump_rise
+
+    def around(self, trial: Trial, caution: float) -> Surrogate:
+        """`caution` is the charge for each changed step of a pump, in that pump's step costs."""
+        evaluator, combinations, record = self._evaluator, self._combinations, trial.record
+        steps, size = np.arange(evaluator.problem.step_count), self._size
+        lowest = np.minimum(self._margins.min(axis=(0, 1)), record.margins.min(axis=0))
+        watched = np.flatnonzero(lowest < _WATCHED_MARGIN)
+        margins = self._margins[..., watched][self._sample]
+        effects = np.concatenate([self._rise, margins, self._cost[..., None]], axis=-1)
+        in_force = combinations.in_force(trial.schedule).T
+        open_rise = self._open_rise(trial, effects[steps[:, None], in_force][..., :size])
+        reference = in_force[:, combinations.group_of]
+        effects -= effects[steps[:, None], reference]
+        changed = (combinations.running ^ combinations.running[reference]) @ self.pump_step_cost
+        effects[..., -1] += caution * changed + self._fault_costs(trial, reference)
+        margin_slopes = self._margin_slopes[..., watched][self._sample]
+        response = np.concatenate([self._carry, margin_slopes, self._cost_slope], axis=-1)
+        levels_m = record.states[:, :size]
+        before_m = np.vstack([evaluator.initial_state[:size], levels_m[:-1]])
+        top_m = np.where(self._tanks["may_fill"], self._tanks["top_m"], np.inf)
+        was_full = record.high_m >= top_m - _NEAR_TOP_M
+        turned_away = np.where(was_full, np.maximum(before_m + open_rise - levels_m, 0), 0)
+        lower, upper, weight = self._limits(trial, before_m, watched)
+        step_rise_m = abs(self.pump_rise_m).max(axis=0)
+        return Surrogate(
+            effects=np.ascontiguousarray(effects),
+            response=np.ascontiguousarray(response),
+            spill=self._spill(response),
+            headroom=np.where(turned_away > 0, 0, np.maximum(top_m - levels_m, 0)),
+            turned_away=turned_away,
+            lower=lower,
+            upper=upper,
+            weight=weight,
+            offset=np.concatenate([0.02 * step_rise_m, np.full(len(watched), 0.5)]),
+            places=self._places(),
+            mates=np.concatenate(combinations.groups),
+            pump_heat=self.pump_step_cost,
+        )
+
+    def _open_rise(self, trial: Trial, in_force_rise: Floats) -> Floats:
+        """How far each level would have moved in each step, had no tank been full."""
+        measured, size = self._measured, self._size
+        base_rise = (measured.base[:, None, :size] @ self._gain)[self._sample]
+        states = np.vstack([self._evaluator.initial_state, trial.record.states[:-1]])
+        away_m = (states[:, :size] - measured.levels_m[self._sample])[:, None]
+        settling = away_m @ self._carry - away_m
+        return np.asarray((base_rise + settling)[:, 0] + (in_force_rise - base_rise).sum(axis=1))
+
+    def _fault_costs(self, trial: Trial, reference: Array) -> Floats:
+        """Steer away from pumps that a probe, or the reference itself, found not to deliver."""
+        combinations, faults = self._combinations, trial.record.faults
+        is_reference = reference == np.arange(len(combinations.group_of))
+        faulty = (self._faulty & ~is_reference) | (faults[:, :-1] @ combinations.running.T > 0)
+        faulty |= is_reference & (faults[:, -1:] > 0)
+        return np.asarray(faulty * _FAULT_COST * (combinations.members @ self.pump_step_cost))
+
+    def _spill(self, response: Floats) -> Floats:
+        """A full tank pushes back like a higher one, so its water goes where a rise would send it."""
+        tanks, areas_m2 = np.arange(self._size), self._evaluator.areas_m2
+        pushback = response.copy()
+        pushback[:, tanks, tanks] -= 1
+        own = -pushback[:, tanks, tanks]
+        spill = pushback / np.maximum(own, 1e-6)[..., None] * (own > 1e-5)[..., None]
+        spill[:, tanks, tanks] = 0
+        moved = abs(spill[..., : self._size]) @ areas_m2 / areas_m2
+        spill /= np.maximum(moved, 1)[..., None]
+        spill[..., self._size : -1] = 0
+        most = self._evaluator.dearest_water_per_m3 * areas_m2
+        spill[..., -1] = np.clip(spill[..., -1], -most, most)
+        spill[:, tanks, tanks] = -1
+        return np.ascontiguousarray(spill)
+
+    def _limits(self, trial: Trial, before_m: Floats, watched: Array) -> tuple[Floats, ...]:
+        """Bounds on the departures at each step's end, and the cost of each unit past them."""
+        record, bands = trial.record, self._evaluator.bands
+        levels_m = record.states[:, : self._size]
+        # An extreme inside the step is taken to move with the step's end.
+        low_m = np.where(record.low_m < np.minimum(before_m, levels_m), record.low_m, levels_m)
+        high_m = np.where(record.high_m > np.maximum(before_m, levels_m), record.high_m, levels_m)
+        lower_m, upper_m = bands["low_m"] - low_m, bands["high_m"] - high_m
+        lower_m[-1] = np.maximum(lower_m[-1], bands["end_m"] - levels_m[-1])
+        per_m = self._evaluator.dearest_water_per_m3 * self._evaluator.areas_m2
+        outside = (before_m < bands["low_m"]) | (before_m > bands["high_m"])
+        recovering = np.logical_and.accumulate(outside & (bands["recovery_cost"] > 0), axis=0)
+        recovering[-1] = False
+        margins = record.margins[:, watched]
+        per_margin = np.full(margins.shape, 10 * self.pump_step_cost.max() / MARGIN_RANGE)
+        return (
+            np.hstack([lower_m, -margins]),
+            np.hstack([upper_m, np.full(margins.shape, np.inf)]),
+            np.hstack([per_m * np.where(recovering, _RECOVERY_WEIGHT, 1), per_margin]),
+        )
+
+    def _places(self) -> Array:
+        places, first = np.zeros(len(self.pump_step_cost), dtype=PLACE), 0
+        for number, group in enumerate(self._combinations.groups):
+            for position, pump in enumerate(group):
+                places[pump] = (number, 2**position, first, len(group))
+            first += len(group)
+        return places
+
+
+def _integrate(slopes: Floats, step_s: int, hydraulic_step_s: int) -> tuple[Floats, ...]:
+    """Follow EPANET's Euler steps through one planning step, for each sample.
+
+    Returns what a departure in level and one in rate come to at the step's end, then on average.
+    """
+    identity, count = np.eye(slopes.shape[-1]), step_s // hydraulic_step_s
+    # Tanks that all but share a level would make the linear recurrence swing ever wider.
+    stiffness = abs(np.diagonal(slopes, axis1=1, axis2=2)) * hydraulic_step_s
+    one_step = identity + slopes * hydraulic_step_s / np.maximum(stiffness / 0.9, 1)[..., None]
+    carry, gain = identity + 0 * slopes, 0 * slopes
+    mean_carry, mean_gain = 0 * slopes, 0 * slopes
+    for _ in range(count):
+        mean_carry, mean_gain = mean_carry + carry / count, mean_gain + gain / count
+        carry, gain = carry @ one_step, gain @ one_step + identity * hydraulic_step_s
+    return carry, gain, mean_carry, mean_gain

@@ -1,0 +1,112 @@
+"""The plan document: the same JSON in a file, on MQTT and in the store."""
+
+from datetime import datetime, timedelta
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, populate_by_name=True)
+
+
+class Violation(_Part):
+    """A broken limit: which, where, when it first breaks, and by how much at worst."""
+
+    limit: str
+    asset: str | None
+    time: datetime
+    amount: float
+    unit: str
+    message: str
+
+
+class Run(_Part):
+    start: datetime
+    end: datetime
+
+
+class PumpPlan(_Part):
+    runs: list[Run]
+    scheduled: bool  # false: the runs are a prediction of what its own controls will do
+    speed: float
+    starts: int
+    energy_kwh: float
+    volume_m3: float
+    cost: float
+    price_per_kwh: list[float]  # the mean in each step
+
+    def is_running(self, moment: datetime) -> bool:
+        return any(run.start <= moment < run.end for run in self.runs)
+
+
+class TankPlan(_Part):
+    level_m: list[float]  # at each step boundary, the start included
+    min_level_m: float
+    max_level_m: float
+    end_level_m: float
+
+
+class Cost(_Part):
+    total: float
+    energy: float
+    demand_charge: float = 0.0
+    starts: float = 0.0
+
+
+class Baseline(_Part):
+    """The same period under the model's own controls."""
+
+    cost: float
+    energy_kwh: float
+    storage_adjustment: float  # the cost of ending with the plan's storage instead of its own
+    saving: float | None  # absent where the comparison would mislead
+    saving_percent: float | None
+    violations: list[Violation]
+
+
+class DemandMargin(_Part):
+    percent: float
+    cost_without: float | None  # of the best plan found for the forecast alone
+    extra_cost: float | None
+
+
+class Search(_Part):
+    algorithm: str
+    seed: int
+    evaluations: int
+    elapsed_s: float
+    first_valid_s: float | None
+    stopped_by: Literal["time limit", "evaluation limit", "no improvement", "request"]
+
+
+class Plan(_Part):
+    """A pump schedule with what its replay in EPANET showed. Times are UTC."""
+
+    schema_version: Literal[1] = Field(default=1, alias="schema")
+    site: str
+    sequence: int = 0
+    reason: str | None = None  # why the daemon made it
+    issued_at: datetime
+    start: datetime
+    expires_at: datetime
+    step_s: int
+    feasible: bool
+    violations: list[Violation]
+    warnings: list[str]
+    currency: str | None
+    cost: Cost
+    energy_kwh: float
+    baseline: Baseline | None
+    demand_margin: DemandMargin | None
+    pumps: dict[str, PumpPlan]
+    tanks: dict[str, TankPlan]
+    search: Search
+
+    @property
+    def step_starts(self) -> list[datetime]:
+        step = timedelta(seconds=self.step_s)
+        return [self.start + n * step for n in range((self.expires_at - self.start) // step)]
+
+    def to_json(self, indent: int | None = None) -> str:
+        return self.model_dump_json(by_alias=True, indent=indent)

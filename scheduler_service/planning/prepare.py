@@ -1,0 +1,199 @@
+"""Pose the scheduling problem for a site under given conditions."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from connectors.errors import InputError, list_some, suggest
+from connectors.times import format_duration
+from scheduler_service.hydraulics.controls import Run, release_pumps
+from scheduler_service.hydraulics.demand import DemandSeries
+from scheduler_service.hydraulics.scenario import Scenario, stage
+from scheduler_service.hydraulics.simulation import Floats, Trace, replay
+from scheduler_service.planning.conditions import Conditions, Forecast
+from scheduler_service.planning.pricing import PriceTable
+from scheduler_service.planning.problem import Problem, PumpLimits, TankLimits
+from scheduler_service.site.model import PumpHistory, Site, Window
+from scheduler_service.site.model_tariff import ModelTariff
+from tariffs.coverage import Covered, cover
+
+DEFAULT_MIN_PRESSURE_M = 14.0  # about 20 psi, a common regulatory floor
+_LOW_NODE_ALLOWANCE_M = 2.0  # room for tanks to work lower than under the model's own controls
+_CUT_OFF_BELOW_M = -1000.0  # EPANET gives a disconnected node an enormous negative pressure
+_HEADROOM_AFTER_RECOVERY = 0.1  # of the band
+
+
+@dataclass(frozen=True)
+class Prepared:
+    problem: Problem
+    own_controls: Trace
+    warnings: list[str]
+
+
+def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) -> Prepared:
+    """`time_limit_s` bounds the run under the model's own controls."""
+    network, planning = site.network, site.planning
+    if not site.scheduled_pumps:
+        cure = "Set scheduled = true for one" if site.pumps else "Use a model with its pumps"
+        raise InputError(f"{site.path}: there is no pump to schedule. {cure}.")
+    prices, price_notes = _prices(site, conditions)
+    tanks = {name: _tank_limits(site, conditions, name) for name in site.tanks}
+    histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
+    histories |= conditions.histories
+    scenario = Scenario(
+        clock=site.clock,
+        start=conditions.start,
+        horizon_s=planning.horizon_s,
+        hydraulic_step_s=site.hydraulic_step_s,
+        levels_m={name: tank.start_m for name, tank in tanks.items()},
+        pumps_running={name: history.running for name, history in histories.items()},
+        forecasts=[_on_plan_clock(site, conditions, f) for f in conditions.forecasts],
+    )
+    staged = stage(network, scenario)
+    own_controls = replay(network, staged, time_limit_s)
+    min_pressure_m, pressure_note = _min_pressures(site, own_controls)
+    problem = Problem(
+        network=network,
+        zone=site.zone,
+        start=conditions.start,
+        step_s=planning.step_s,
+        step_count=planning.horizon_s // planning.step_s,
+        hydraulic_step_s=site.hydraulic_step_s,
+        cyclic=planning.cyclic,
+        model=release_pumps(staged, site.scheduled_pumps),
+        demand_margin=planning.demand_margin,
+        prices=prices,
+        pumps={
+            name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
+            for name in site.scheduled_pumps
+        },
+        tanks=tanks,
+        stations=site.stations,
+        min_pressure_m=min_pressure_m,
+        max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
+    )
+    warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_note]
+    return Prepared(problem, own_controls, [*warnings, *_cautions(site, conditions, prices)])
+
+
+def _prices(site: Site, conditions: Conditions) -> tuple[PriceTable, list[str]]:
+    start, horizon_s = conditions.start, site.planning.horizon_s
+    end = start + timedelta(seconds=horizon_s)
+    covered: dict[tuple[int, bool], Covered] = {}
+    for pump in site.pumps.values():
+        if (key := (id(pump.tariff), pump.has_own_tariff)) not in covered:
+            live = None if pump.has_own_tariff else conditions.prices
+            # A model without prices says zero, which must not pass for one beyond the live prices.
+            is_blank = isinstance(pump.tariff, ModelTariff) and not pump.tariff.per_kwh
+            layers = [pump.tariff] if live is None else [live] if is_blank else [live, pump.tariff]
+            covered[key] = cover(layers, start, end, site.fallback_price)
+    by_pump = [covered[id(pump.tariff), pump.has_own_tariff].prices for pump in site.pumps.values()]
+    notes = dict.fromkeys(note for each in covered.values() for note in each.notes)
+    return PriceTable.build(by_pump, start, horizon_s), list(notes)
+
+
+def _tank_limits(site: Site, conditions: Conditions, name: str) -> TankLimits:
+    tank, given = site.network.tanks[name], site.tanks[name]
+    start_m = conditions.levels_m.get(name, given.initial_level_m)
+    start_m = min(max(start_m, tank.floor_m), tank.top_m)
+    end_m = conditions.end_levels_m.get(name, given.end_level_m)
+    if end_m is None:
+        end_m = start_m
+        if start_m > given.max_level_m:
+            band_m = given.max_level_m - given.min_level_m
+            end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * band_m
+    end_m = max(end_m, given.min_level_m)
+    return TankLimits(start_m, given.min_level_m, given.max_level_m, end_m, given.may_fill)
+
+
+def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHistory) -> PumpLimits:
+    def spans(windows: Iterable[Window]) -> tuple[Run, ...]:
+        origin, horizon_s = conditions.start, site.planning.horizon_s
+        clipped = (
+            (
+                max(0, math.floor((window.start - origin).total_seconds())),
+                min(horizon_s, math.ceil((window.end - origin).total_seconds())),
+            )
+            for window in windows
+        )
+        return tuple((start_s, end_s) for start_s, end_s in clipped if start_s < end_s)
+
+    pump = site.pumps[name]
+    return PumpLimits(
+        speed=pump.speed,
+        max_starts=pump.max_starts,
+        min_run_s=pump.min_run_s,
+        min_rest_s=pump.min_rest_s,
+        start_cost=pump.start_cost,
+        history=history,
+        outages=spans([*pump.outages, *conditions.outages.get(name, ())]),
+        forced_runs=spans([*pump.forced_runs, *conditions.forced_runs.get(name, ())]),
+    )
+
+
+def _on_plan_clock(site: Site, conditions: Conditions, forecast: Forecast) -> DemandSeries:
+    if forecast.zone is not None and forecast.zone not in site.zones:
+        raise InputError(
+            f"There is no zone {forecast.zone!r}. {suggest(forecast.zone, site.zones)}"
+        )
+    zone = None if forecast.zone is None else site.zones[forecast.zone]
+    start_s = (forecast.start - conditions.start).total_seconds()
+    return DemandSeries(zone, start_s, forecast.step_s, forecast.values, forecast.is_flow)
+
+
+def _min_pressures(site: Site, own_controls: Trace) -> tuple[Floats, list[str]]:
+    """The site's limits, with a default at each junction with a demand that has none.
+
+    A site that states limits has said what service it wants, so elsewhere only suction is ruled out.
+    """
+    junctions, units = site.network.junctions.values(), site.network.units
+    limits_m = np.array([site.min_pressure_m.get(j.id, -np.inf) for j in junctions])
+    unlimited = np.array([j.has_demand for j in junctions], dtype=bool) & np.isinf(limits_m)
+    if not unlimited.any():
+        return limits_m, []
+    default_m = 0.0 if site.min_pressure_m else DEFAULT_MIN_PRESSURE_M
+    seen_m = own_controls.lowest_supplied_pressure_m
+    eased_m = seen_m - _LOW_NODE_ALLOWANCE_M
+    eased_m = np.where(seen_m >= 0, np.maximum(eased_m, 0), eased_m)
+    # Being cut off under the model's own controls is no reason to let a plan do the same.
+    eased_m = np.where(seen_m < _CUT_OFF_BELOW_M, 0, eased_m)
+    limits_m = np.where(unlimited, np.minimum(default_m, eased_m), limits_m)
+    where = "the other junctions" if site.min_pressure_m else "junctions"
+    note = f"No minimum pressure is set for {where} with a demand, "
+    note += f"so {units.show_pressure(default_m)} is used"
+    low = [
+        f"{junction.id} ({units.show_pressure(limit_m)})"
+        for junction, limit_m, is_default in zip(junctions, limits_m, unlimited, strict=True)
+        if is_default and limit_m < default_m
+    ]
+    if low:
+        note += f", and less where the model's own controls give little more: {list_some(low)}"
+    return limits_m, [f"{note}. Set [min_pressure] to choose."]
+
+
+def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterator[str]:
+    free = [name for name, row in zip(site.pumps, prices.per_kwh.T, strict=True) if not row.any()]
+    if len(free) == len(site.pumps):
+        yield "Every price is zero, so the plan minimises energy instead of cost. Give a tariff."
+    elif free:
+        yield f"Electricity costs nothing for {list_some(free)}. Check the tariff."
+    if site.network.demand_charge_per_kw:
+        yield "The model's demand charge is not part of the cost."
+    end = conditions.start + timedelta(seconds=site.planning.horizon_s)
+    for forecast in conditions.forecasts:
+        covered = min(end, forecast.end) - max(conditions.start, forecast.start)
+        if (gap_s := site.planning.horizon_s - max(0, covered.total_seconds())) > 60:
+            yield (
+                f"The forecast for {forecast.zone or 'the system'} leaves {format_duration(gap_s)} "
+                "of the plan uncovered; the model's patterns fill in."
+            )
+    times, step_s = site.network.times, site.hydraulic_step_s
+    phase_s = site.clock.model_time_s(conditions.start) + times.pattern_start_s
+    if step_s > 300 and phase_s % min(step_s, times.pattern_step_s):
+        yield (
+            "Demand patterns change between hydraulic steps, and take effect up to "
+            f"{format_duration(step_s)} late. Shorten verify_step or start on a pattern step."
+        )

@@ -1,0 +1,112 @@
+"""Where searches run: local processes, or a Dask cluster."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, Protocol, TypeVar
+
+from connectors.errors import InputError
+
+T = TypeVar("T")
+
+MAX_WORKERS = 256
+_QUIET_TRACKER = "ignore:resource_tracker"
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers(Protocol):
+    count: int
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]: ...
+
+    def abandon(self) -> None:
+        """Stop whatever is running, even inside C code. More work may be submitted afterwards."""
+
+    def close(self) -> None: ...
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalWorkers:
+    def __init__(self, count: int | None = None, preload: str | None = None) -> None:
+        """The processes start at once and import `preload`, while the caller gets ready."""
+        self.count = min(count or available_cores(), MAX_WORKERS)
+        self._preload = preload
+        self._pool: Any = None
+        self.submit(int)
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        from loky import BrokenProcessPool, ProcessPoolExecutor
+
+        # Killed workers leave semaphores that loky's tracker process removes, with a needless alarm.
+        if _QUIET_TRACKER not in sys.warnoptions:
+            sys.warnoptions.append(_QUIET_TRACKER)
+        # Children inherit the mask, so that Ctrl-C reaches only the parent.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            if self._pool is not None:
+                try:
+                    return self._pool.submit(function, *arguments)
+                except BrokenProcessPool:
+                    self.abandon()
+            setup = (os.getpid(), self._preload)
+            self._pool = ProcessPoolExecutor(
+                self.count, initializer=_start_worker, initargs=setup, env=_ONE_THREAD
+            )
+            return self._pool.submit(function, *arguments)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def abandon(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(wait=True, kill_workers=True)
+
+    close = abandon
+
+
+class DaskWorkers:
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                "A cluster needs Dask. Install pump-scheduler with its [dask] extra."
+            ) from None
+        try:
+            self._client = Client(address, timeout=5, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {address} ({error}).") from None
+        # Compiled code holds the interpreter lock, so only whole processes add speed.
+        self.count = max(1, len(self._client.nthreads()))
+        self._executor = self._client.get_executor(pure=False)
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        return self._executor.submit(function, *arguments)
+
+    def abandon(self) -> None:
+        """Other people's workers are not ours to kill; each turn ends by its own deadline."""
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def _start_worker(parent: int, preload: str | None) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
+    if preload is not None:
+        importlib.import_module(preload)
+
+
+def _follow_parent(parent: int) -> None:
+    """A parent that is killed outright cannot tell its workers to go."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)

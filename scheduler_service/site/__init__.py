@@ -1,0 +1,1 @@
+"""The site file: its keys, and their meaning once checked against the model."""

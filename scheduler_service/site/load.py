@@ -1,0 +1,264 @@
+"""Read a site file and check it against its model."""
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import TypeVar
+
+from connectors.errors import suggest
+from connectors.settings import KeyPath, SettingsFile, Table
+from connectors.tables import parse_number
+from connectors.times import format_duration, to_utc
+from scheduler_service.hydraulics.demand import Zone
+from scheduler_service.hydraulics.network import Network, Tank
+from scheduler_service.hydraulics.reader import read_network
+from scheduler_service.hydraulics.scenario import ModelClock
+from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT
+from scheduler_service.site import schema
+from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
+from scheduler_service.site.model_tariff import ModelTariff
+from scheduler_service.site.template import draft_site
+from tariffs.files import read_tariff
+from tariffs.prices import Tariff
+
+T = TypeVar("T", bound=Table)
+_ROUNDING_M = 1e-6
+
+
+def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None = None) -> Site:
+    """Load a site file, or a bare EPANET model as `init` would set it up.
+
+    `tariff` replaces the site's tariff; a pump with a tariff of its own keeps it.
+    Raises InputError.
+    """
+    path, tariff_path = Path(path), None if tariff is None else Path(tariff)
+    if path.suffix.lower() in (".inp", ".net"):
+        network = read_network(path)
+        draft = draft_site(network, path.name)
+        site = _Resolver(SettingsFile(path, draft.text), tariff_path, network).site()
+        return replace(site, notes=draft.notes)
+    return _Resolver(SettingsFile.read(path), tariff_path).site()
+
+
+class _Resolver:
+    def __init__(self, file: SettingsFile, tariff: Path | None, network: Network | None = None):
+        self.file = file
+        self.given = given = file.parse(schema.SiteFile)
+        self.network = network or read_network(self._existing(("network",), given.network))
+        self.clock = ModelClock(
+            given.timezone, given.model_start_day, self.network.times.start_clock_s
+        )
+        if tariff is None and given.tariff is not None:
+            tariff = self._existing(("tariff",), given.tariff)
+        self.tariff_path = tariff
+        self.tariffs: dict[Path | tuple[float, str | None], Tariff] = {}
+        if tariff is not None:
+            self.tariffs[tariff] = read_tariff(tariff, given.timezone)
+
+    def site(self) -> Site:
+        given, network = self.given, self.network
+        self._check_table("pumps", given.pumps, network.pumps, "pump")
+        self._check_table("tanks", given.tanks, network.tanks, "tank")
+        for name, station in given.stations.items():
+            self._check_ids(("stations", name, "pumps"), station.pumps, network.pumps, "pump")
+        pumps = {name: self._pump(name) for name in network.pumps}
+        currencies = {pump.tariff.currency for pump in pumps.values()} - {None}
+        if len(currencies) > 1:
+            raise self.file.error(("pumps",), "the tariffs are in different currencies. Use one")
+        return Site(
+            name=given.name or self.file.path.stem,
+            path=self.file.path,
+            files=(
+                self.file.path,
+                network.inp.path,
+                *(p for p in self.tariffs if isinstance(p, Path)),
+            ),
+            network=network,
+            clock=self.clock,
+            fallback_price=given.fallback_price,
+            planning=self._planning(),
+            pumps=pumps,
+            tanks={name: self._tank(tank) for name, tank in network.tanks.items()},
+            stations=given.stations,
+            zones=self._zones(),
+            min_pressure_m=self._pressures("min_pressure", given.min_pressure),
+            max_pressure_m=self._pressures("max_pressure", given.max_pressure),
+            mqtt=given.mqtt,
+            service=given.service,
+        )
+
+    def _existing(self, keys: KeyPath, relative: str) -> Path:
+        path = self.file.path.parent / relative.replace("\\", "/")
+        if "\0" in relative or not path.is_file():
+            raise self.file.error(keys, f"there is no file {path}. Paths start at the site file")
+        return path
+
+    def _check_table(
+        self, table: str, entries: Collection[str], known: Collection[str], kind: str
+    ) -> None:
+        for name in entries:
+            self._check_ids((table, name), [] if name == "*" else [name], known, kind)
+
+    def _check_ids(
+        self, keys: KeyPath, names: Collection[str], known: Collection[str], kind: str
+    ) -> None:
+        for name in names:
+            if name not in known:
+                problem = f"the model has no {kind} {name!r}. {suggest(name, known)}"
+                raise self.file.error(keys, problem)
+
+    def _utc(self, keys: KeyPath, moment: datetime) -> datetime:
+        try:
+            return to_utc(moment, self.given.timezone).replace(microsecond=0)
+        except ValueError as error:
+            raise self.file.error(keys, str(error)) from None
+
+    def _planning(self) -> schema.Planning:
+        planning = self.given.planning
+        step = format_duration(planning.step_s)
+        if planning.horizon_s % planning.step_s:
+            problem = f"is not a whole number of steps of {step}. Change one of them"
+            raise self.file.error(("planning", "horizon"), problem)
+        if math.gcd(planning.step_s, planning.verify_step_s) < 30:
+            problem = f"shares no useful grid with the step of {step}. Choose a divisor of it"
+            raise self.file.error(("planning", "verify_step"), problem)
+        start = planning.start and self._utc(("planning", "start"), planning.start)
+        return planning.model_copy(update={"start": start})
+
+    def _pump(self, name: str) -> PumpSettings:
+        pump, keys = _with_defaults("pumps", self.given.pumps, name, schema.Pump)
+        outages = self._windows(keys("outages"), pump.outages)
+        forced_runs = self._windows(keys("forced_runs"), pump.forced_runs)
+        if any(a.start < b.end and b.start < a.end for a in outages for b in forced_runs):
+            raise self.file.error(keys("forced_runs"), "overlaps an outage. Shorten one of them")
+        if not pump.scheduled and (outages or forced_runs):
+            problem = "a pump on its own controls cannot have outages or forced runs. Schedule it"
+            raise self.file.error(keys("scheduled"), problem)
+        if pump.running_for_s is not None and pump.resting_for_s is not None:
+            raise self.file.error(keys("resting_for"), "contradicts running_for. Keep one")
+        return PumpSettings(
+            scheduled=pump.scheduled,
+            speed=pump.speed or self.network.pumps[name].speed,
+            tariff=self._tariff(name, keys("tariff"), pump.tariff),
+            has_own_tariff=pump.tariff is not None,
+            max_starts=pump.max_starts,
+            min_run_s=pump.min_run_s,
+            min_rest_s=pump.min_rest_s,
+            start_cost=pump.start_cost,
+            outages=outages,
+            forced_runs=forced_runs,
+            history=_history(pump),
+        )
+
+    def _windows(self, keys: KeyPath, given: list[schema.Window]) -> tuple[Window, ...]:
+        windows = tuple(Window(self._utc(keys, w.start), self._utc(keys, w.end)) for w in given)
+        if any(window.end <= window.start for window in windows):
+            raise self.file.error(keys, "a window does not end after its start. Correct it")
+        return windows
+
+    def _tariff(self, pump: str, keys: KeyPath, own: str | None) -> Tariff:
+        path = self._existing(keys, own) if own is not None else self.tariff_path
+        if path is None:
+            modelled = self.network.pumps[pump]
+            terms = (modelled.price_per_kwh, modelled.price_pattern)
+            return self.tariffs.setdefault(terms, ModelTariff(self.network, self.clock, *terms))
+        if path not in self.tariffs:
+            self.tariffs[path] = read_tariff(path, self.given.timezone)
+        return self.tariffs[path]
+
+    def _tank(self, tank: Tank) -> TankSettings:
+        given, keys = _with_defaults("tanks", self.given.tanks, tank.id, schema.Tank)
+        units = self.network.units
+
+        def level_m(key: str, default_m: float) -> float:
+            if (value := getattr(given, key)) is None:
+                return default_m
+            scales = M_PER_LENGTH_UNIT | {"%": tank.range_m / 100}
+            metres = self._metres(keys(key), value, units.m_per_length, scales)
+            metres += tank.floor_m if str(value).strip().endswith("%") else 0
+            # A band that reaches past the model's own limits only says less than they do.
+            too_low = metres < tank.floor_m - _ROUNDING_M and key in ("initial_level", "max_level")
+            if too_low or (metres > tank.top_m + _ROUNDING_M and key != "max_level"):
+                span = f"{units.show_length(tank.floor_m)} to {units.show_length(tank.top_m)}"
+                problem = f"is outside tank {tank.id}'s range, {span}. Give a depth in that range"
+                raise self.file.error(keys(key), problem)
+            return min(max(metres, tank.floor_m), tank.top_m)
+
+        lowest_m, highest_m = level_m("min_level", tank.floor_m), level_m("max_level", tank.top_m)
+        if lowest_m >= highest_m and tank.range_m > 0:
+            problem = f"is not below tank {tank.id}'s max_level. Widen the band"
+            raise self.file.error(keys("min_level"), problem)
+        end_m = None if given.end_level is None else level_m("end_level", 0)
+        if end_m is not None and end_m > highest_m:
+            raise self.file.error(
+                keys("end_level"), f"is above tank {tank.id}'s max_level. Lower it"
+            )
+        initial_m = level_m("initial_level", tank.initial_level_m)
+        return TankSettings(initial_m, lowest_m, highest_m, end_m, given.may_fill)
+
+    def _pressures(self, table: str, given: Mapping[str, float | str]) -> dict[str, float]:
+        junctions, units = self.network.junctions, self.network.units
+        self._check_table(table, given, junctions, "junction")
+        heads_m = {
+            name: self._metres((table, name), v, units.m_per_pressure, units.m_per_pressure_unit)
+            for name, v in given.items()
+        }
+        if (everywhere_m := heads_m.pop("*", None)) is None:
+            return heads_m
+        return {name: everywhere_m for name, j in junctions.items() if j.has_demand} | heads_m
+
+    def _metres(
+        self, keys: KeyPath, value: float | str, m_per_bare: float, m_per_unit: Mapping[str, float]
+    ) -> float:
+        if not isinstance(value, str):
+            return value * m_per_bare
+        number, unit = re.split(r"\s*([a-z%]*)$", value.strip().lower(), maxsplit=1)[:2]
+        if unit and unit not in m_per_unit:
+            raise self.file.error(keys, f"{unit!r} is not a unit here. {suggest(unit, m_per_unit)}")
+        try:
+            return parse_number(number) * m_per_unit.get(unit, m_per_bare)
+        except ValueError as error:
+            raise self.file.error(keys, str(error).removesuffix(", without a unit")) from None
+
+    def _zones(self) -> dict[str, Zone]:
+        """The site's zones, and one for each demand pattern under the pattern's id."""
+        network = self.network
+        demands = [(name, d) for name, j in network.junctions.items() for d in j.demands]
+        demands = [(name, demand) for name, demand in demands if demand.base_m3s > 0]
+        zones = {}
+        for name, given in self.given.zones.items():
+            keys = ("zones", name)
+            self._check_ids((*keys, "junctions"), given.junctions, network.junctions, "junction")
+            self._check_ids((*keys, "patterns"), given.patterns, network.patterns, "pattern")
+            zones[name] = zone = Zone(frozenset(given.junctions), frozenset(given.patterns))
+            if not any(zone.holds(*demand) for demand in demands):
+                raise self.file.error(keys, "holds no demand. List its junctions or its patterns")
+        for _, demand in demands:
+            if demand.pattern is not None and demand.pattern not in zones:
+                zones[demand.pattern] = Zone(patterns=frozenset([demand.pattern]))
+        return zones
+
+
+def _with_defaults(
+    table: str, entries: Mapping[str, T], name: str, kind: type[T]
+) -> tuple[T, Callable[[str], KeyPath]]:
+    """The entry laid over "*", and a way to find which of the two gave a key."""
+    empty = kind.model_validate({})
+    own = entries.get(name, empty)
+    stated = {field: getattr(own, field) for field in own.model_fields_set}
+    spelt = {kind.model_fields[field].alias or field for field in stated}
+    merged = entries.get("*", empty).model_copy(update=stated)
+    return merged, lambda key: (table, name if key in spelt or "*" not in entries else "*", key)
+
+
+def _history(pump: schema.Pump) -> PumpHistory | None:
+    starts_s = set(pump.started_ago_s)
+    if pump.running_for_s is not None:
+        return PumpHistory(True, pump.running_for_s, tuple(starts_s | {pump.running_for_s}))
+    if pump.resting_for_s is not None:
+        return PumpHistory(False, pump.resting_for_s, tuple(starts_s))
+    return PumpHistory(started_ago_s=tuple(starts_s)) if starts_s else None

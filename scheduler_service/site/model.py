@@ -1,0 +1,115 @@
+"""A site as the rest of the service sees it: checked, in SI units and UTC."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, time, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from scheduler_service.hydraulics.demand import Zone
+from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.scenario import ModelClock
+from scheduler_service.site import schema
+from tariffs.coverage import Fallback
+from tariffs.price_list import PriceList
+from tariffs.prices import Tariff
+
+
+@dataclass(frozen=True)
+class Window:
+    start: datetime
+    end: datetime
+
+
+@dataclass(frozen=True)
+class PumpHistory:
+    """What a pump did before a plan's start."""
+
+    running: bool = False
+    unchanged_for_s: float = math.inf
+    started_ago_s: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class PumpSettings:
+    scheduled: bool
+    speed: float
+    tariff: Tariff
+    has_own_tariff: bool  # live prices replace only the site's
+    max_starts: int | None  # in any 24 hours
+    min_run_s: int
+    min_rest_s: int
+    start_cost: float
+    outages: tuple[Window, ...]
+    forced_runs: tuple[Window, ...]
+    history: PumpHistory | None
+
+
+@dataclass(frozen=True)
+class TankSettings:
+    initial_level_m: float
+    min_level_m: float
+    max_level_m: float
+    end_level_m: float | None
+    may_fill: bool
+
+
+@dataclass(frozen=True)
+class Site:
+    """A network with its tariff and limits. Make one with `load_site`."""
+
+    name: str
+    path: Path
+    files: tuple[Path, ...]  # every file that was read
+    network: Network
+    clock: ModelClock
+    fallback_price: Fallback
+    planning: schema.Planning
+    pumps: dict[str, PumpSettings]
+    tanks: dict[str, TankSettings]
+    stations: dict[str, schema.Station]
+    zones: dict[str, Zone]
+    min_pressure_m: dict[str, float]
+    max_pressure_m: dict[str, float]
+    mqtt: schema.Mqtt
+    service: schema.Service
+    notes: tuple[str, ...] = ()  # choices made for the user, repeated in every plan
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return self.clock.zone
+
+    @property
+    def scheduled_pumps(self) -> list[str]:
+        return [name for name, pump in self.pumps.items() if pump.scheduled]
+
+    @property
+    def hydraulic_step_s(self) -> int:
+        """The longest step within `verify_step` on which every switch falls."""
+        return math.gcd(self.planning.step_s, self.planning.verify_step_s)
+
+    @property
+    def topic_prefix(self) -> str:
+        plain = "".join("_" if c in "#+/" or not c.isprintable() else c for c in self.name)
+        return self.mqtt.prefix or f"pump-scheduler/{plain}"
+
+    @property
+    def state_dir(self) -> Path:
+        return self.path.parent / self.service.state_dir
+
+    def default_start(self, now: datetime) -> datetime:
+        """The site's own start, or else the model's start clock time.
+
+        That falls on the first day of a price list, or on the model's start day of this week.
+        """
+        if self.planning.start is not None:
+            return self.planning.start
+        tariffs = (pump.tariff for pump in self.pumps.values())
+        firsts = [tariff.entries[0].start for tariff in tariffs if isinstance(tariff, PriceList)]
+        local = max(firsts, default=now).astimezone(self.zone)
+        start = datetime.combine(local.date(), time(), self.zone)
+        start += timedelta(seconds=self.clock.start_clock_s)
+        if firsts:
+            return (start if start >= local else start + timedelta(days=1)).astimezone(UTC)
+        days_back = (local.weekday() - self.clock.start_weekday) % 7
+        return (start - timedelta(days=days_back)).astimezone(UTC)

@@ -1,0 +1,194 @@
+"""Every key of the site file, with its type and default."""
+
+import math
+import re
+from datetime import date, datetime, time
+from typing import Annotated, Any, Literal, get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+from connectors.errors import suggest
+from connectors.settings import Seconds, Table, Zone
+from connectors.times import (
+    DAY_S,
+    HOUR_S,
+    WEEK_S,
+    format_duration,
+    parse_clock_s,
+    parse_duration_s,
+    parse_weekday,
+)
+from tariffs.coverage import PREVIOUS_DAY, Fallback
+
+Algorithm = Literal["auto", "bitabc", "ga"]
+ALGORITHMS: tuple[Algorithm, ...] = get_args(Algorithm)
+
+
+def parse_algorithm(name: object) -> Algorithm:
+    for algorithm in ALGORITHMS:
+        if str(name).lower() == algorithm:
+            return algorithm
+    raise ValueError(f"{name!r} is not an algorithm. {suggest(str(name), ALGORITHMS)}")
+
+
+def _quantity(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError('should be a number in the model\'s units, or text like "12 ft"')
+    return float(value)
+
+
+def _moment(value: Any) -> datetime:
+    if isinstance(value, datetime):
+        return value
+    if isinstance(value, date):
+        return datetime.combine(value, time())
+    try:
+        return datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise ValueError("should be a date and time like 2026-06-01T00:00:00Z") from None
+
+
+def _percentage(value: Any) -> float:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*%", value.strip()) if isinstance(value, str) else None
+    if not found or float(found[1]) >= 100:
+        raise ValueError('should be a percentage below 100, in quotes, like "10%"')
+    return float(found[1]) / 100
+
+
+def _fallback_price(value: Any) -> Fallback:
+    if value == PREVIOUS_DAY:
+        return PREVIOUS_DAY
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f'should be a price per kWh, or "{PREVIOUS_DAY}"')
+    return float(value)
+
+
+def _time_limit_s(value: Any) -> float:
+    if (seconds := parse_duration_s(value)) <= 0:
+        raise ValueError("should be longer than 0s")
+    return seconds
+
+
+def _between(shortest_s: int, longest_s: int) -> AfterValidator:
+    def check(seconds: int) -> int:
+        if not shortest_s <= seconds <= longest_s:
+            bounds = f"{format_duration(shortest_s)} and {format_duration(longest_s)}"
+            raise ValueError(f"should lie between {bounds}")
+        return seconds
+
+    return AfterValidator(check)
+
+
+def _topic_prefix(text: str) -> str:
+    if not text.strip("/") or re.search(r"[#+\x00-\x1f]|^\$", text):
+        raise ValueError('should be a topic without # or +, like "pump-scheduler/north"')
+    return text.rstrip("/")
+
+
+def _address(text: str) -> str:
+    found = re.fullmatch(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})", text)
+    if not found or int(found[2]) > 65535:
+        raise ValueError('should be a host and port, like "127.0.0.1:8080"')
+    return text
+
+
+Quantity = Annotated[float | str, PlainValidator(_quantity)]
+Moment = Annotated[datetime, PlainValidator(_moment)]
+Percentage = Annotated[float, PlainValidator(_percentage)]
+ClockTime = Annotated[int, BeforeValidator(lambda value: parse_clock_s(str(value)))]
+
+
+class Planning(Table):
+    start: Moment | None = None
+    horizon_s: Annotated[Seconds, _between(300, WEEK_S)] = Field(24 * HOUR_S, alias="horizon")
+    step_s: Annotated[Seconds, _between(300, 6 * HOUR_S)] = Field(HOUR_S, alias="step")
+    verify_step_s: Annotated[Seconds, _between(30, 6 * HOUR_S)] = Field(300, alias="verify_step")
+    cyclic: bool = False
+    algorithm: Annotated[Algorithm, PlainValidator(parse_algorithm)] = "auto"
+    time_limit_s: Annotated[float, PlainValidator(_time_limit_s)] = Field(60.0, alias="time_limit")
+    demand_margin: Percentage = 0.0
+
+
+class Window(Table):
+    start: Moment
+    end: Moment
+
+
+class Pump(Table):
+    scheduled: bool = True
+    speed: float | None = Field(None, gt=0, le=2)
+    tariff: str | None = None
+    max_starts: int | None = Field(None, ge=0, le=1000)
+    min_run_s: Seconds = Field(0, alias="min_run")
+    min_rest_s: Seconds = Field(0, alias="min_rest")
+    start_cost: float = Field(0.0, ge=0)
+    outages: list[Window] = Field(default_factory=list)
+    forced_runs: list[Window] = Field(default_factory=list)
+    running_for_s: Seconds | None = Field(None, alias="running_for")
+    resting_for_s: Seconds | None = Field(None, alias="resting_for")
+    started_ago_s: list[Seconds] = Field(default_factory=list, alias="started_ago")
+
+
+class Tank(Table):
+    initial_level: Quantity | None = None
+    min_level: Quantity | None = None
+    max_level: Quantity | None = None
+    end_level: Quantity | None = None
+    may_fill: bool = False
+
+
+class Station(Table):
+    pumps: list[str] = Field(min_length=1)
+    max_running: int | None = Field(None, ge=0)
+    max_kw: float | None = Field(None, gt=0)
+
+
+class DemandZone(Table):
+    junctions: list[str] = Field(default_factory=list)
+    patterns: list[str] = Field(default_factory=list)
+
+
+class Mqtt(Table):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(1883, ge=1, le=65535)
+    prefix: Annotated[str, AfterValidator(_topic_prefix)] | None = None
+
+
+class Service(Table):
+    state_dir: str = "state"
+    http: Annotated[str, AfterValidator(_address)] | None = None
+    daily_plan_clock_s: ClockTime = Field(0, alias="daily_plan_at")
+    replan_every_s: Annotated[Seconds, _between(300, WEEK_S)] = Field(HOUR_S, alias="replan_every")
+    replan_drift: Percentage = 0.1
+    commit_ahead_s: Seconds = Field(900, alias="commit_ahead")
+    min_saving: Percentage = 0.01
+    stale_after_s: Annotated[Seconds, _between(1, WEEK_S)] = Field(900, alias="stale_after")
+    bridge_for_s: Seconds = Field(2 * HOUR_S, alias="bridge_for")
+    follow_within_s: Annotated[Seconds, _between(1, WEEK_S)] = Field(600, alias="follow_within")
+    advice_lasts_s: Annotated[Seconds, _between(3, WEEK_S)] = Field(1800, alias="advice_lasts")
+    keep_history_s: Annotated[Seconds, _between(2 * DAY_S, 520 * WEEK_S)] = Field(
+        2 * WEEK_S, alias="keep_history"
+    )
+    trust_retained: bool = False
+    shadow: bool = False
+
+
+class SiteFile(Table):
+    name: str | None = Field(None, min_length=1)
+    network: str
+    tariff: str | None = None
+    fallback_price: Annotated[Fallback, PlainValidator(_fallback_price)] = None
+    timezone: Zone = Field(default_factory=lambda: ZoneInfo("UTC"))
+    model_start_day: Annotated[int, BeforeValidator(lambda day: parse_weekday(str(day)))] = 0
+    planning: Planning = Field(default_factory=lambda: Planning.model_validate({}))
+    pumps: dict[str, Pump] = Field(default_factory=dict)
+    tanks: dict[str, Tank] = Field(default_factory=dict)
+    stations: dict[str, Station] = Field(default_factory=dict)
+    zones: dict[str, DemandZone] = Field(default_factory=dict)
+    min_pressure: dict[str, Quantity] = Field(default_factory=dict)
+    max_pressure: dict[str, Quantity] = Field(default_factory=dict)
+    mqtt: Mqtt = Field(default_factory=lambda: Mqtt.model_validate({}))
+    service: Service = Field(default_factory=lambda: Service.model_validate({}))

@@ -1,0 +1,93 @@
+"""The commented site file that `init` writes, and that a bare model behaves like."""
+
+import math
+from dataclasses import dataclass
+
+from connectors.errors import list_some
+from connectors.settings import toml_key, toml_string
+from scheduler_service.hydraulics.network import Network, Tank
+from scheduler_service.site.survey import Survey, survey
+
+_RESERVE = 0.1  # of a tank's range
+
+_TEMPLATE = """\
+# Site file for pump-scheduler. Paths start at this file. A bare number is in the model's units
+# (levels in {length}, pressures in {pressure}); text may carry its own, like "12 ft", "2 bar" or "20%".
+name = {name}
+network = {network}
+# tariff = "tariff.toml"   # or a CSV of prices; absent: the model's [ENERGY] section
+timezone = "UTC"           # the clock of the tariff and the demand patterns, like "Europe/London"
+
+[planning]
+horizon = "24h"
+step = "1h"                # pumps switch on this grid
+time_limit = "60s"
+# demand_margin = "10%"    # the plan must also hold with this much more and less demand
+
+[pumps."*"]                # defaults for every pump
+# max_starts = 4           # in any 24 hours
+# min_run = "1h"
+# min_rest = "30min"
+{pumps}{tanks}
+[min_pressure]             # none given: a default is chosen, and each plan says which
+# "*" = "20 m"             # every junction with a demand
+
+[mqtt]
+host = "127.0.0.1"
+port = 1883
+
+[service]
+state_dir = "state"
+daily_plan_at = "00:00"
+"""
+
+
+@dataclass(frozen=True)
+class Draft:
+    text: str
+    notes: tuple[str, ...]
+
+
+def draft_site(network: Network, network_path: str) -> Draft:
+    found = survey(network)
+    pumps = (
+        f"\n[pumps.{toml_key(name)}]\n# scheduled = false      # leave it to the model's controls\n"
+        for name in network.pumps
+    )
+    text = _TEMPLATE.format(
+        name=toml_string(network.inp.path.stem),
+        network=toml_string(network_path),
+        length=network.units.length,
+        pressure=network.units.pressure,
+        pumps="".join(pumps),
+        tanks="".join(_tank_table(network, tank, found) for tank in network.tanks.values()),
+    )
+    notes = []
+    if found.filling_tanks:
+        notes.append(
+            f"may_fill = true for {list_some(found.filling_tanks)}: full at the start or under the "
+            "model's own controls. Set it to false where no altitude valve closes the inlet."
+        )
+    if network.tanks:
+        notes.append(
+            f"min_level keeps a reserve of up to {_RESERVE:.0%} in each tank. "
+            "Set the reserves that you really need in a site file."
+        )
+    return Draft(text, tuple(notes))
+
+
+def _tank_table(network: Network, tank: Tank, found: Survey) -> str:
+    """The reserve shrinks where the model's own start or controls leave less."""
+    reserve_m = min(_RESERVE * tank.range_m, (tank.initial_level_m - tank.floor_m) / 2)
+    if tank.id not in found.emptying_tanks:
+        reserve_m = min(reserve_m, found.lowest_level_m[tank.id] - tank.floor_m)
+    units = network.units
+    min_level = math.floor((tank.floor_m + reserve_m) / units.m_per_length * 100 + 1e-6) / 100
+    fills = "true        # it starts full or fills under the model's own controls"
+    return (
+        f"\n[tanks.{toml_key(tank.id)}]\n"
+        f"# Empty at {units.show_length(tank.floor_m)} and full at {units.show_length(tank.top_m)};"
+        f" the model starts it at {units.show_length(tank.initial_level_m)}.\n"
+        f"min_level = {min_level}\n"
+        f"may_fill = {fills if tank.id in found.filling_tanks else 'false'}\n"
+    )
