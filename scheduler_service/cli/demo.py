@@ -1,0 +1,136 @@
+"""`demo`: the whole service against a simulated plant."""
+
+import logging
+import secrets
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from connectors.errors import InputError
+from scheduler_service.cli import options
+
+if TYPE_CHECKING:
+    from scheduler_service.simulation.plant import Plant
+    from scheduler_service.site.model import Site
+
+EXAMPLE = Path(__file__).parent.parent / "example"
+_DEMAND_FACTOR = 1.03  # no plant is quite its model
+
+
+def demo(
+    broker: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Use this broker, not an embedded one.")
+    ] = None,
+    hours: Annotated[int, typer.Option(min=1, max=24 * 14, help="Simulated hours to run.")] = 24,
+    copy_to: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Only copy the example's files there.")
+    ] = None,
+    algorithm: options.Algorithm = None,
+    time_limit: options.TimeLimit = None,
+    max_evaluations: options.MaxEvaluations = None,
+    seed: options.Seed = 0,
+    worker_count: options.WorkerCount = None,
+) -> None:
+    """Run the real daemon against a simulated plant on a fast clock."""
+    if copy_to is not None:
+        _copy_example(copy_to)
+        return
+    with options.stop_on_signals() as stop, ExitStack() as stack:
+        from connectors.embedded_broker import embedded_broker
+        from scheduler_service.cli.timeline import print_plan
+        from scheduler_service.simulation.closed_loop import run_closed_loop
+        from scheduler_service.simulation.plant import Plant
+
+        effort = options.effort(algorithm, time_limit, max_evaluations, seed)
+        options.start_logging(logging.WARNING)
+        host, port = _parse_broker(broker) if broker else stack.enter_context(embedded_broker())
+        site = _example_site(host, port, stack.enter_context(tempfile.TemporaryDirectory()))
+        start, duration = site.default_start(datetime.now(UTC)), timedelta(hours=hours)
+        plant, unaided = (
+            stack.enter_context(closing(Plant(site, start, duration, obeys, _DEMAND_FACTOR)))
+            for obeys in (True, False)
+        )
+        print(
+            "An illustrative main: three stations in series, seven pumps and three tanks.\n"
+            f"The simulated plant draws {_DEMAND_FACTOR - 1:.0%} more water than its model says.\n"
+            f"Broker {host}:{port}, topics {site.topic_prefix}/#. Making the first plan...\n",
+            flush=True,
+        )
+        shown = None
+        loop = run_closed_loop(site, plant, start + duration, effort, worker_count, stop.is_set)
+        for plan in stack.enter_context(closing(loop)):
+            if plan is not None and plan is not shown:
+                if shown is None:
+                    print_plan(plan, site, sys.stdout)
+                    print("\nThe plant now follows the advice:")
+                else:
+                    print(f"       plan {plan.sequence}, after {plan.reason}")
+                shown = plan
+            if plant.now.minute == 0:
+                print(_state_line(site, plant), flush=True)
+            unaided.advance()
+        if shown is None and not stop.is_set():
+            raise typer.Exit(options.NO_VALID_RESULT)
+        if plant.now > start:
+            _print_outcome(site, plant, unaided)
+
+
+def _copy_example(folder: Path) -> None:
+    files = sorted(EXAMPLE.iterdir())
+    if existing := [file.name for file in files if (folder / file.name).exists()]:
+        raise InputError(f"{folder / existing[0]}: already exists. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, folder / file.name)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
+    print(f"Copied the example. Next: pump-scheduler plan {folder / 'site.toml'}")
+
+
+def _parse_broker(text: str) -> tuple[str, int]:
+    host, colon, port = text.removeprefix("mqtt://").rpartition(":")
+    if not colon:
+        return port, 1883
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"--broker: {text!r} is not an address. Write it like 127.0.0.1:1883.")
+    return host, int(port)
+
+
+def _example_site(host: str, port: int, state_dir: str) -> "Site":
+    from scheduler_service.site.load import load_site
+
+    site = load_site(EXAMPLE / "site.toml")
+    # Its own prefix keeps the demo away from any real site, and from an earlier demo's messages.
+    prefix = f"pump-scheduler/demo-{secrets.token_hex(2)}"
+    return replace(
+        site,
+        mqtt=site.mqtt.model_copy(update={"host": host, "port": port, "prefix": prefix}),
+        service=site.service.model_copy(update={"state_dir": state_dir}),
+    )
+
+
+def _state_line(site: "Site", plant: "Plant") -> str:
+    telemetry = plant.telemetry()
+    levels = "  ".join(f"{name} {level_m:.2f} m" for name, level_m in telemetry.levels_m.items())
+    running = " ".join(name for name, on in telemetry.running.items() if on) or "none"
+    return f"{plant.now.astimezone(site.zone):%H:%M}  {levels}  running: {running}"
+
+
+def _print_outcome(site: "Site", plant: "Plant", unaided: "Plant") -> None:
+    from scheduler_service.simulation.scorecard import score
+
+    card = score(site, plant, unaided)
+    print()
+    for label, account in (("With the plans:", card.advised), ("On level controls:", card.unaided)):
+        print(
+            f"{label:<19}{account.cost:,.0f} EUR, {account.energy_kwh:,.0f} kWh, {account.starts} starts"
+        )
+    print(f"Saved, with the difference in final storage priced in: {card.saving:,.0f} EUR")

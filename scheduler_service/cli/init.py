@@ -1,0 +1,40 @@
+"""`init`: write a site file for a model."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from connectors.errors import InputError
+from connectors.text import write_text
+
+
+def init(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.inp", help="An EPANET model.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Default: the model's name, with .toml."
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing site file.")] = False,
+) -> None:
+    """Write a commented site file that lists the model's pumps and tanks."""
+    from scheduler_service.cli.options import check_outputs
+    from scheduler_service.cli.timeline import printable
+    from scheduler_service.hydraulics.reader import read_network
+    from scheduler_service.site.template import draft_site
+
+    network = read_network(model)
+    output = output or Path(model.name).with_suffix(".toml")
+    check_outputs([output], [model])
+    if output.exists() and not force:
+        raise InputError(f"{output}: already exists. Choose another --output, or add --force.")
+    relative = Path(os.path.relpath(model.resolve(), output.resolve().parent))
+    draft = draft_site(network, relative.as_posix())
+    write_text(output, draft.text)
+    print(f"Wrote {output}, with {len(network.pumps)} pumps and {len(network.tanks)} tanks.")
+    for note in draft.notes:
+        print(printable(f"Note: {note}"))
+    print(f"Next: set its time zone, tariff and limits, then run: pump-scheduler check {output}")

@@ -1,0 +1,54 @@
+"""The `pump-scheduler` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from connectors.errors import InputError
+from scheduler_service.cli import check, demo, init, plan, run
+from scheduler_service.cli.options import BAD_INPUT
+
+app = typer.Typer(
+    name="pump-scheduler",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo.demo, init.init, check.check, plan.plan, run.run):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"pump-scheduler {version('pump-scheduler')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Safe, least-cost pump schedules for water networks.
+
+    Exit status: 0 done, 2 bad input, 3 no valid result, 1 anything else.
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers need every core
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="pump-scheduler")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

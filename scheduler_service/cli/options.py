@@ -1,0 +1,119 @@
+"""Arguments, exit statuses and habits that the commands share."""
+
+import logging
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from connectors.errors import InputError
+from connectors.times import parse_duration_s
+
+if TYPE_CHECKING:
+    from scheduler_service.planning.planner import Effort
+
+BAD_INPUT = 2
+NO_VALID_RESULT = 3
+
+_IMPORTED_AT = time.monotonic()
+_START_AND_EXIT_S = 0.45  # the interpreter's own, which no clock in here sees
+
+
+def _parse_seconds(text: str) -> float:
+    try:
+        seconds = float(text) if text[-1:].isdigit() else parse_duration_s(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise typer.BadParameter(f"{text!r} is not a time. Give seconds, like 60, or 5min.")
+    return seconds
+
+
+SitePath = Annotated[
+    Path, typer.Argument(metavar="SITE", help="A site file, or a bare EPANET .inp model.")
+]
+TariffPath = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A tariff or price file, instead of the site's.")
+]
+Algorithm = Annotated[
+    str | None, typer.Option(metavar="NAME", help="auto, bitabc or ga. Default: the site's.")
+]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(
+        parser=_parse_seconds,
+        metavar="SECONDS",
+        help="Wall time, final check included. Default: the site's.",
+    ),
+]
+MaxEvaluations = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Stop after this many; the result is then repeatable."),
+]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of the search.")]
+WorkerCount = Annotated[
+    int | None,
+    typer.Option("--workers", min=1, metavar="N", help="Search processes. Default: one a core."),
+]
+
+
+def seconds_left(time_limit_s: float) -> float:
+    """What remains of a limit on the whole command."""
+    return max(0.1, time_limit_s - (time.monotonic() - _IMPORTED_AT) - _START_AND_EXIT_S)
+
+
+def effort(
+    algorithm: str | None, time_limit_s: float | None, max_evaluations: int | None, seed: int
+) -> "Effort":
+    from scheduler_service.planning.planner import Effort
+    from scheduler_service.site.schema import parse_algorithm
+
+    try:
+        algorithm = None if algorithm is None else parse_algorithm(algorithm)
+    except ValueError as error:
+        raise InputError(f"--algorithm: {error}") from None
+    return Effort(
+        algorithm=algorithm, time_limit_s=time_limit_s, max_evaluations=max_evaluations, seed=seed
+    )
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Path]) -> None:
+    """Refuse before the work, not after it."""
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        name = Path("/dev/stdout") if str(path) == "-" else path.resolve()
+        if name in taken:
+            raise InputError(f"{path}: is already an input or an output. Choose another name.")
+        taken.add(name)
+        place = path if path.exists() else path.parent
+        if str(path) != "-" and (path.is_dir() or not os.access(place, os.W_OK)):
+            raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """An event that Ctrl-C or SIGTERM sets."""
+    stop = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    # Setting an event takes a lock that the interrupted code may hold, so a thread does it.
+    before = [
+        signal.signal(n, lambda *_: threading.Thread(target=stop.set).start()) for n in numbers
+    ]
+    try:
+        yield stop
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+def start_logging(level: int = logging.INFO) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    for package in ("scheduler_service", "connectors"):
+        logging.getLogger(package).setLevel(level)

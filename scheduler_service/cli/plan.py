@@ -1,0 +1,131 @@
+"""`plan`: make one plan."""
+
+import sys
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from connectors.errors import InputError
+from connectors.text import read_text, write_text
+from connectors.times import parse_clock_s, parse_timestamp, to_utc
+from scheduler_service.cli import options
+
+if TYPE_CHECKING:
+    from scheduler_service.planning.plan import Plan
+    from scheduler_service.planning.planner import Planned
+    from scheduler_service.site.model import Site
+
+
+def _file(flag: str, text: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, metavar="FILE", help=text, allow_dash=True)
+
+
+def plan(
+    site_path: options.SitePath,
+    json_path: Annotated[
+        Path | None, _file("--json", "Write the plan; - is standard output.")
+    ] = None,
+    csv_path: Annotated[
+        Path | None, _file("--csv", "Write a table with a row for each step.")
+    ] = None,
+    inp_path: Annotated[
+        Path | None, _file("--inp", "Write the model with the schedule as controls.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now.")
+    ] = None,
+    tariff: options.TariffPath = None,
+    previous: Annotated[Path | None, _file("--previous", "An earlier plan to search from.")] = None,
+    algorithm: options.Algorithm = None,
+    time_limit: options.TimeLimit = None,
+    max_evaluations: options.MaxEvaluations = None,
+    seed: options.Seed = 0,
+    worker_count: options.WorkerCount = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Find the cheapest safe schedule. Ctrl-C returns the best one so far."""
+    from scheduler_service.search.workers import DaskWorkers, LocalWorkers
+
+    # The workers load their code while this process loads its own.
+    preload = "scheduler_service.planning.optimiser.worker"
+    with (
+        options.stop_on_signals() as stop,
+        closing(
+            DaskWorkers(cluster) if cluster else LocalWorkers(worker_count, preload)
+        ) as workers,
+    ):
+        from scheduler_service.cli.progress import showing_progress
+        from scheduler_service.cli.timeline import print_plan
+        from scheduler_service.planning.conditions import Conditions
+        from scheduler_service.planning.planner import plan_site
+        from scheduler_service.site.load import load_site
+
+        effort = options.effort(algorithm, time_limit, max_evaluations, seed)
+        site = load_site(site_path, tariff=tariff)
+        outputs = [json_path, csv_path, inp_path]
+        options.check_outputs(outputs, [*site.files])
+        now = datetime.now(UTC)
+        conditions = Conditions(
+            _start(site, start, now), previous=_read_plan(previous) if previous else None
+        )
+        limit_s = time_limit or site.planning.time_limit_s
+        with showing_progress(site.name, limit_s) as on_progress:
+            left_s = options.seconds_left(limit_s)
+            effort = replace(
+                effort, time_limit_s=left_s, should_stop=stop.is_set, on_progress=on_progress
+            )
+            planned = plan_site(site, conditions, effort, workers, now)
+        _write(planned, json_path, csv_path, inp_path)
+    print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout)
+    if not planned.plan.feasible:
+        raise typer.Exit(options.NO_VALID_RESULT)
+
+
+def _start(site: "Site", given: str | None, now: datetime) -> datetime:
+    if given is None:
+        return site.default_start(now)
+    if given.lower() == "now":
+        return now.replace(second=0, microsecond=0)
+    try:
+        if len(given) > len("00:00"):
+            return parse_timestamp(given, site.zone).replace(microsecond=0)
+        hour, minute = divmod(parse_clock_s(given) // 60, 60)
+        day = site.default_start(now).astimezone(site.zone)
+        return to_utc(day.replace(hour=hour, minute=minute, second=0, tzinfo=None), site.zone)
+    except ValueError as error:
+        raise InputError(f"--start: {error}.") from None
+
+
+def _read_plan(path: Path) -> "Plan":
+    from scheduler_service.planning.plan import Plan
+
+    try:
+        return Plan.model_validate_json(read_text(path))
+    except ValueError:
+        raise InputError(f"{path}: is not a plan. Give a file that `plan --json` wrote.") from None
+
+
+def _write(
+    planned: "Planned", json_path: Path | None, csv_path: Path | None, inp_path: Path | None
+) -> None:
+    from scheduler_service.planning.export import plan_csv
+
+    model = planned.model
+    if not planned.plan.feasible:
+        warning = "NOT FEASIBLE: this schedule breaks the site's limits."
+        model = model.with_lines("TITLE", [warning, *model.lines("TITLE")])
+    for path, text in (
+        (json_path, planned.plan.to_json(indent=2) + "\n"),
+        (csv_path, plan_csv(planned.plan)),
+        (inp_path, model.text),
+    ):
+        if path == Path("-"):
+            sys.stdout.buffer.write(text.encode())
+        elif path is not None:
+            write_text(path, text)

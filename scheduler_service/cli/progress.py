@@ -1,0 +1,40 @@
+"""Show on standard error how a search is going."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from scheduler_service.cli.timeline import printable
+from scheduler_service.planning.planner import Progress
+
+_LOG_INTERVAL_S = 5.0
+
+
+@contextmanager
+def showing_progress(name: str, limit_s: float) -> Iterator[Callable[[Progress], None]]:
+    """One live line on a terminal, and an occasional line anywhere else."""
+    began = logged_at = time.monotonic()
+    logged_valid = False
+    console = Console(stderr=True)
+    print(f"Planning {printable(name)} for up to {limit_s:g} s", file=sys.stderr)
+
+    def show(progress: Progress) -> None:
+        nonlocal logged_at, logged_valid
+        now, valid = time.monotonic(), progress.cost is not None
+        best = f"best valid cost {progress.cost:,.2f}" if valid else "no valid plan yet"
+        line = f"{now - began:5.1f} s  {progress.evaluations:>9,} evaluations  {best}"
+        if console.is_terminal:
+            live.update(Text(f"{line}  (Ctrl-C to take it)" if valid else line))
+        elif now - logged_at > _LOG_INTERVAL_S or valid != logged_valid:
+            print(line, file=sys.stderr)
+            logged_at, logged_valid = now, valid
+
+    with Live(
+        console=console, transient=True, redirect_stdout=False, redirect_stderr=False
+    ) as live:
+        yield show

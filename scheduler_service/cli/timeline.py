@@ -1,0 +1,126 @@
+"""A plan for the terminal: prices, pumps and tank levels against the clock."""
+
+import math
+import shutil
+import textwrap
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from statistics import fmean
+from typing import TextIO
+
+from scheduler_service.planning.export import running_shares
+from scheduler_service.planning.plan import Plan
+from scheduler_service.site.model import Site
+
+_BARS = "▁▂▃▄▅▆▇█"
+_PUMP_MARKS = "·▄█"  # off, part of the time, on
+_TO_ASCII = str.maketrans(_BARS + "·", "_.-:=+*#.")
+_NOTE_WIDTH = 30
+_WIDEST = 120
+
+
+def print_plan(plan: Plan, site: Site, out: TextIO) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, _WIDEST)
+    start = plan.start.astimezone(site.zone)
+    lines = [f"{plan.site}: from {start:%a %d %b %Y %H:%M} ({site.zone})", ""]
+    lines += [*_Timeline(plan, site, width).lines(), ""]
+    for paragraph in summary(plan):
+        lines += textwrap.wrap(paragraph, width, subsequent_indent="  ")
+    text = "\n".join(map(printable, lines))
+    print(text if "utf" in (out.encoding or "").lower() else text.translate(_TO_ASCII), file=out)
+
+
+def printable(text: str) -> str:
+    """Ids come from users' files, and must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+def summary(plan: Plan) -> Iterator[str]:
+    def money(amount: float) -> str:
+        return f"{amount:,.2f} {plan.currency or ''}".rstrip()
+
+    if plan.feasible:
+        yield "Valid: every limit holds in a fresh EPANET run."
+    else:
+        yield "NOT FEASIBLE. No valid plan was found; this is the nearest, and it breaks:"
+        yield from (f"- {violation.message}" for violation in plan.violations)
+    starts = f", with {money(plan.cost.starts)} for starts" if plan.cost.starts else ""
+    yield f"Cost: {money(plan.cost.total)} for {plan.energy_kwh:,.0f} kWh{starts}."
+    if (own := plan.baseline) is not None:
+        fair = money(own.cost + own.storage_adjustment)
+        yield f"The model's own controls: {money(own.cost)}, or {fair} to end with the same storage."
+        if own.saving is not None:
+            percent = "" if own.saving_percent is None else f" ({own.saving_percent:.1f}%)"
+            yield f"Saving: {money(own.saving)}{percent}."
+        if own.violations:
+            verdict = "No saving is claimed. " if own.saving is None else ""
+            yield f"{verdict}Under its own controls: {own.violations[0].message}"
+    if (margin := plan.demand_margin) is not None and margin.extra_cost is not None:
+        yield f"Holding with {margin.percent:g}% more or less demand costs {money(margin.extra_cost)}."
+    search = plan.search
+    yield (
+        f"Search: {search.algorithm}, {search.evaluations:,} evaluations in "
+        f"{search.elapsed_s:.1f} s, stopped by {search.stopped_by}."
+    )
+    yield from (f"Note: {warning}" for warning in plan.warnings)
+
+
+class _Timeline:
+    def __init__(self, plan: Plan, site: Site, width: int) -> None:
+        self._plan, self._site = plan, site
+        self._label_width = min(max(len(name) for name in ("price", *plan.pumps, *plan.tanks)), 24)
+        self._steps = len(plan.step_starts)
+        room = max(24, width - self._label_width - _NOTE_WIDTH - 3)
+        self._steps_per_cell = math.ceil(self._steps / room)
+        self._cell_width = max(1, min(room // self._steps, 4))
+
+    def lines(self) -> Iterator[str]:
+        plan, units = self._plan, self._site.network.units
+        yield self._row("", self._clock(), "")
+        tariffs: dict[tuple[float, ...], str] = {}
+        for name, pump in plan.pumps.items():
+            tariffs.setdefault(tuple(pump.price_per_kwh), name)
+        for prices, name in tariffs.items():
+            note = f"{min(prices):.4g} to {max(prices):.4g} per kWh"
+            note += f" ({name})" if len(tariffs) > 1 else ""
+            yield self._row("price", self._bars(prices, min(0, *prices), max(prices)), note)
+        for name, pump in plan.pumps.items():
+            shares = running_shares(plan, pump)
+            marks = (_PUMP_MARKS[(s > 0) + (s > 0.999)] for s in self._cells(shares))
+            starts = f"{pump.starts} start{'' if pump.starts == 1 else 's'}"
+            note = f"{sum(shares) * plan.step_s / 3600:4.1f} h, {starts}"
+            note += "" if pump.scheduled else ", own controls"
+            yield self._row(name, "".join(mark * self._cell_width for mark in marks), note)
+        for name, tank in plan.tanks.items():
+            shape, levels_m = self._site.network.tanks[name], tank.level_m
+            first, last, low = (
+                m / units.m_per_length for m in (levels_m[0], levels_m[-1], min(levels_m))
+            )
+            note = f"{first:.2f} to {last:.2f} {units.length}, low {low:.2f}"
+            yield self._row(name, self._bars(levels_m[1:], shape.floor_m, shape.top_m), note)
+
+    def _row(self, label: str, chart: str, note: str) -> str:
+        return f"{label:<{self._label_width}.{self._label_width}} {chart}  {note}".rstrip()
+
+    def _cells(self, values: Sequence[float]) -> list[float]:
+        size = self._steps_per_cell
+        return [fmean(values[first : first + size]) for first in range(0, self._steps, size)]
+
+    def _bars(self, values: Sequence[float], low: float, high: float) -> str:
+        shares = ((value - low) / (high - low or 1) for value in self._cells(values))
+        heights = (min(max(int(share * len(_BARS)), 0), len(_BARS) - 1) for share in shares)
+        return "".join(_BARS[height] * self._cell_width for height in heights)
+
+    def _clock(self) -> str:
+        plan, text = self._plan, ""
+        style = "%a %H:%M" if plan.expires_at - plan.start > timedelta(hours=36) else "%H:%M"
+        moments = plan.step_starts[:: self._steps_per_cell]
+        on_the_hour = [n for n, moment in enumerate(moments) if moment.minute == plan.start.minute]
+        for cell in on_the_hour:
+            label, at = (
+                f"|{moments[cell].astimezone(self._site.zone):{style}}",
+                cell * self._cell_width,
+            )
+            if (not text or at > len(text)) and at + len(label) <= len(moments) * self._cell_width:
+                text = text.ljust(at) + label
+        return text

@@ -1,0 +1,282 @@
+"""The control logic. It has no thread, socket or clock of its own: it is fed, then ticked."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+
+from connectors.errors import list_some
+from connectors.times import format_duration
+from scheduler_service.daemon.advice import Advice, advise, no_advice
+from scheduler_service.daemon.inputs import CommandId, Input, OutageCommand, PlanCommand, Reading
+from scheduler_service.daemon.jobs import JobFailed, Planner
+from scheduler_service.daemon.journal import Journal
+from scheduler_service.daemon.levels import Estimate
+from scheduler_service.daemon.native import UNKNOWN_AGE
+from scheduler_service.daemon.outlet import Outlet
+from scheduler_service.daemon.replanning import Choice, Request
+from scheduler_service.daemon.situation import Situation
+from scheduler_service.daemon.store import Store
+from scheduler_service.daemon.timetable import DAILY, Timetable
+from scheduler_service.planning.conditions import Forecast
+from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.planner import Effort
+from scheduler_service.site.model import Site
+
+log = logging.getLogger(__name__)
+
+Clock = Callable[[], datetime]
+
+_FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=10)
+_DRIFT_PAUSE = timedelta(minutes=10)
+
+
+@dataclass
+class _Wish:
+    """Triggers, gathered so that one search answers them all."""
+
+    reasons: list[str] = field(default_factory=list)
+    commands: list[CommandId] = field(default_factory=list)
+
+
+class Controller:
+    def __init__(
+        self,
+        site: Site,
+        store: Store,
+        planner: Planner,
+        outlets: Sequence[Outlet],
+        clock: Clock,
+        effort: Effort,
+    ) -> None:
+        self.site, self._planner, self._clock, self._effort = site, planner, clock, effort
+        now = clock()
+        self.journal = Journal(store, outlets, clock)
+        self.situation = Situation(site, store, now)
+        self.plan = store.latest_plan()
+        self._withdrawn = self.plan is not None and store.fact("withdrawn") == self.plan.sequence
+        self._timetable = Timetable(site, now)
+        self._wish = _Wish()
+        self._job: _Wish | None = None
+        self._advice: dict[str, Advice] = {}
+        self._failures = 0
+        self._drift_noted_at: datetime | None = None
+        self._announced: Plan | None = None
+        if self.plan is not None and self._in_force(now):
+            self._timetable.planned_from(self.plan.start, self.plan.issued_at)
+        else:
+            self._want("the daemon started")
+
+    @property
+    def is_planning(self) -> bool:
+        return self._job is not None
+
+    def handle(self, given: Input) -> None:
+        now, outlook = self._clock(), self.situation.outlook
+        if isinstance(given, Reading):
+            if given.fault != UNKNOWN_AGE:
+                self.journal.reading(given)
+            if not given.is_backfill:
+                self.situation.note(given, self.plan)
+            return
+        if isinstance(given, PlanCommand):
+            self._want("a request")
+            self._wish.commands.append(given.id)
+        elif isinstance(given, OutageCommand):
+            self._set_outage(given, now)
+        elif isinstance(given, Forecast):
+            if outlook.add_forecast(given):
+                self._want("a new forecast")
+        elif outlook.add_prices(given, now):
+            self._want("new prices")
+        self.journal.remember(outlook=outlook.model_dump(mode="json"))
+
+    def tick(self) -> None:
+        now = self._clock()
+        self.situation.levels.follow(self._followed(now), now)
+        if self._job is not None:
+            self._collect(self._job, now)
+        estimates = self.situation.estimates(now, self._followed(now) is not None)
+        self._advise(now)
+        self._watch(estimates, now)
+        if self._wish.reasons and self._job is None:
+            self._start_job(estimates, now)
+        if self.situation.pumps.unsaved:
+            self.journal.remember(switches=self.situation.pumps.to_json())
+            self.situation.pumps.unsaved = False
+        self.journal.flush(self._followed(now), self.site.service.keep_history_s)
+        self._report(estimates, now)
+
+    def change_site(self, site: Site) -> None:
+        self._restart_job()
+        self.site = self.situation.site = site
+        self._timetable = Timetable(site, self._clock())
+        self._want("the site changed")
+
+    def note_clock_jump(self, jump_s: float) -> None:
+        now, way = self._clock(), "forward" if jump_s > 0 else "back"
+        self.journal.event(
+            "clock_jump", f"The clock jumped {way} by {format_duration(abs(jump_s))}."
+        )
+        self.situation.levels.forget_after(now)
+        self.situation.pumps.forget_after(now)
+        self._drift_noted_at, self._timetable = None, Timetable(self.site, now)
+        self._advice = {pump: replace(a, sequence=-1) for pump, a in self._advice.items()}
+        self._restart_job()
+        self._want("a clock jump")
+
+    def _want(self, reason: str) -> None:
+        if reason not in self._wish.reasons:
+            self._wish.reasons.append(reason)
+
+    def _in_force(self, now: datetime) -> bool:
+        plan, site = self.plan, self.site
+        if plan is None or not plan.start <= now < plan.expires_at:
+            return False
+        scheduled = [name for name, pump in plan.pumps.items() if pump.scheduled]
+        return scheduled == site.scheduled_pumps and plan.tanks.keys() == site.tanks.keys()
+
+    def _followed(self, now: datetime) -> Plan | None:
+        """The plan that the advice comes from."""
+        return self.plan if self._in_force(now) and not self._withdrawn else None
+
+    def _set_outage(self, command: OutageCommand, now: datetime) -> None:
+        outlook = self.situation.outlook
+        try:
+            outlook.set_outage(command.pump, command.window, now)
+        except ValueError as error:
+            self.journal.refuse("outage", command.id, str(error))
+            return
+        self.journal.remember(outlook=outlook.model_dump(mode="json"))
+        self.journal.flush(self._followed(now), self.site.service.keep_history_s, at_once=True)
+        outages = outlook.model_dump(mode="json")["outages"][command.pump]
+        self.journal.answer("outage", command.id, {"pump": command.pump, "outages": outages})
+        change = "is back in service" if command.window is None else "has an outage"
+        self.journal.event("outage", f"Pump {command.pump} {change}.", pump=command.pump)
+        self._restart_job()  # its plan would run the pump
+        self._want("an outage")
+
+    def _restart_job(self) -> None:
+        if (job := self._job) is not None:
+            self._planner.cancel()
+            self._job = None
+            self._wish.commands += job.commands
+            for reason in job.reasons:
+                self._want(reason)
+
+    def _advise(self, now: datetime) -> None:
+        site, plan = self.site, self._followed(now)
+        if (in_force := self.plan if self._in_force(now) else None) is not self._announced:
+            if in_force is None:
+                self.journal.event(
+                    "plan_expired", "No plan is in force; the PLCs' controls decide."
+                )
+                self._want("the plan ran out")
+            self.journal.announce(in_force)
+            self._announced = in_force
+        sequence = self.plan.sequence if self.plan else 0
+        # Advice that was once given is taken back, even after a restart into shadow mode.
+        for pump in dict.fromkeys([*site.scheduled_pumps, *self.journal.advised_pumps]):
+            advice = no_advice(sequence, now)
+            if plan is not None and pump in site.scheduled_pumps:
+                if self.situation.measured_state(pump, now) is None:
+                    self.situation.pumps.assume(pump, plan, now)
+                if not site.service.shadow:
+                    is_out = self.situation.outlook.is_out(pump, now)
+                    advice = advise(plan, pump, now, site.service.advice_lasts_s, is_out)
+            if pump not in self._advice or self._advice[pump].needs_renewing(advice, now):
+                self._advice[pump] = advice
+                self.journal.advise(pump, advice)
+
+    def _watch(self, estimates: dict[str, Estimate], now: datetime) -> None:
+        for reason in self._timetable.due(now):
+            self._want(reason)
+        for pump in self.site.scheduled_pumps:
+            if self.situation.watch_pump(pump, advised := self._advice[pump].running, now):
+                doing = "is stopped, but should run" if advised else "runs, but should be stopped"
+                self.journal.event("pump_not_following", f"Pump {pump} {doing}.", pump=pump)
+                self._want(f"pump {pump} not following the plan")
+        plan = self._followed(now)
+        paused = self._drift_noted_at is not None and now - self._drift_noted_at < _DRIFT_PAUSE
+        if plan is None or paused or self._job is not None:
+            return
+        if tanks := self.situation.drifting_tanks(plan, estimates, now):
+            self._drift_noted_at = now
+            self._want(f"{list_some(tanks)} drifting from the plan")
+
+    def _start_job(self, estimates: dict[str, Estimate], now: datetime) -> None:
+        if lacking := [e.doubt or "" for e in estimates.values() if e.level_m is None]:
+            for command_id in self._wish.commands:
+                self.journal.refuse("plan", command_id, f"cannot plan yet: {list_some(lacking)}")
+            self._wish.commands.clear()
+            return
+        from_now, on_grid = self.situation.from_now(estimates, self.plan, now), None
+        if (plan := self._followed(now)) and plan.step_s == self.site.planning.step_s:
+            on_grid = self.situation.on_grid(from_now, plan, now)
+        self._job, self._wish = self._wish, _Wish()
+        log.info("Planning, because of %s", " and ".join(self._job.reasons))
+        wants_fresh = DAILY in self._job.reasons
+        self._planner.start(Request(self.site, self._effort, now, from_now, on_grid, wants_fresh))
+
+    def _collect(self, job: _Wish, now: datetime) -> None:
+        try:
+            if (choice := self._planner.poll()) is None:
+                return
+            problem = (
+                self._adopt(choice, job, now) if choice.plan.feasible else self._reject(choice.plan)
+            )
+        except JobFailed as failure:
+            problem = str(failure)
+            self.journal.event("planning_failed", f"No new plan: {problem}.")
+        self._job = None
+        self.journal.trouble("planning", problem and f"no new plan: {problem}")
+        if problem is None:
+            self._failures = 0
+            return
+        self._timetable.retry_at(now + min(_FIRST_RETRY * 4**self._failures, _LONGEST_RETRY))
+        self._failures = min(self._failures + 1, 10)
+        for command_id in job.commands:
+            self.journal.refuse("plan", command_id, problem)
+
+    def _adopt(self, choice: Choice, job: _Wish, now: datetime) -> str | None:
+        """Returns what prevented it, if anything."""
+        sequence = self.journal.next_sequence(self.plan)
+        reason = f"{' and '.join(job.reasons)}: {choice.verdict}"
+        stamps = {"sequence": sequence, "issued_at": now.replace(microsecond=0), "reason": reason}
+        plan = choice.plan.model_copy(update=stamps)
+        if problem := self.journal.store_plan(plan):
+            return problem
+        self.plan, self._withdrawn = plan, False
+        log.info("Plan %d costs %.2f (%s)", sequence, plan.cost.total, reason)
+        self.situation.anchor_end_levels(plan)
+        self.journal.remember(outlook=self.situation.outlook.model_dump(mode="json"))
+        self.journal.trouble("storage", choice.shortfall)
+        self._timetable.planned_from(plan.start, now)
+        self._advise(now)
+        for command_id in job.commands:
+            self.journal.answer("plan", command_id, {"sequence": sequence, "cost": plan.cost.total})
+        return None
+
+    def _reject(self, nearest: Plan) -> str:
+        """The plan in force was among those that failed, so it gives no more advice."""
+        problem = f"no feasible plan was found. {nearest.violations[0].message.rstrip('.')}"
+        document = nearest.model_dump(mode="json", by_alias=True)
+        self.journal.event("no_feasible_plan", f"N{problem[1:]}.", plan=document)
+        if self.plan is not None:
+            self._withdrawn = True
+            self.journal.remember(withdrawn=self.plan.sequence)
+        return problem
+
+    def _report(self, estimates: dict[str, Estimate], now: datetime) -> None:
+        reasons = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
+        if self.plan is not None and any(e.level_m is None for e in estimates.values()):
+            reasons.append("replanning has stopped until every tank has a usable level")
+        reasons += [f"pump {pump} does not follow the plan" for pump in self.situation.stuck]
+        if self.plan is not None and self._followed(now) is None:
+            reasons.append("there is no advice; the PLCs' own controls decide")
+        is_waiting = self.plan is None and not self._failures
+        if is_waiting and self._job is not None:
+            reasons.append("the first plan is being made")
+        self.journal.report(
+            self.site, self.plan if self._in_force(now) else None, is_waiting, reasons
+        )

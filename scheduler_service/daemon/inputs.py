@@ -1,0 +1,46 @@
+"""What the daemon can be told, once decoded and checked against the site."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from scheduler_service.planning.conditions import Forecast
+from scheduler_service.site.model import Window
+from tariffs.price_list import PriceList
+
+Kind = Literal["level", "pressure", "flow", "pump"]
+CommandId = str | int | float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    kind: Kind
+    element: str
+    value: float | None  # m, m of head, m³/s, or 0 and 1
+    time: datetime
+    fault: str | None = None  # why it cannot be used
+    is_backfill: bool = False  # for the history only
+
+
+@dataclass(frozen=True)
+class PlanCommand:
+    id: CommandId
+
+
+@dataclass(frozen=True)
+class OutageCommand:
+    id: CommandId
+    pump: str
+    window: Window | None  # None returns the pump to service
+
+
+Command = PlanCommand | OutageCommand
+Input = Reading | Forecast | PriceList | Command
+
+
+class BadCommand(ValueError):
+    """A command that is refused, and still owed a reply."""
+
+    def __init__(self, name: str, command_id: CommandId, problem: str) -> None:
+        super().__init__(problem)
+        self.name, self.id = name, command_id

@@ -1,0 +1,73 @@
+"""Run planning jobs where a crash or a hang costs that job alone."""
+
+import time
+from concurrent.futures import BrokenExecutor, Future
+from functools import cache
+from typing import Protocol
+
+from connectors.errors import InputError
+from scheduler_service.daemon.replanning import Choice, Request, choose_plan
+from scheduler_service.planning.optimiser.turn import WORKER_MODULE
+from scheduler_service.search.workers import LocalWorkers
+
+_TIME_LIMITS_ALLOWED = 2  # the fallbacks of a replan come on top of its time limit
+
+
+class JobFailed(Exception):
+    pass
+
+
+class Planner(Protocol):
+    def start(self, request: Request) -> None: ...
+
+    def poll(self) -> Choice | None:
+        """The result of the job last started, once there is one. Raises JobFailed."""
+
+    def cancel(self) -> None: ...
+
+
+class ProcessPlanner:
+    def __init__(self, worker_count: int | None = None, grace_s: float = 90.0) -> None:
+        """`grace_s` covers starting processes and compiling the search."""
+        self._worker_count, self._grace_s = worker_count, grace_s
+        self._process = LocalWorkers(1)
+        self._process.submit(_warm_up, worker_count)
+        self._job: Future[Choice] | None = None
+        self._deadline = 0.0
+
+    def start(self, request: Request) -> None:
+        limit_s = request.effort.time_limit_s or request.site.planning.time_limit_s
+        self._deadline = time.monotonic() + _TIME_LIMITS_ALLOWED * limit_s + self._grace_s
+        self._job = self._process.submit(_run_job, request, self._worker_count)
+
+    def poll(self) -> Choice | None:
+        assert self._job is not None
+        if not self._job.done():
+            if time.monotonic() < self._deadline:
+                return None
+            self.cancel()
+            raise JobFailed("the search hung and was stopped")
+        try:
+            return self._job.result()
+        except BrokenExecutor:
+            raise JobFailed("the search process crashed") from None
+        except InputError as error:
+            raise JobFailed(str(error).rstrip(".")) from None
+        except Exception as error:
+            raise JobFailed(f"the search failed with {error!r}") from error
+
+    def cancel(self) -> None:
+        self._process.abandon()
+
+
+@cache
+def _search_workers(count: int | None) -> LocalWorkers:
+    return LocalWorkers(count, WORKER_MODULE)
+
+
+def _warm_up(count: int | None) -> None:
+    _search_workers(count)
+
+
+def _run_job(request: Request, count: int | None) -> Choice:
+    return choose_plan(request, _search_workers(count))

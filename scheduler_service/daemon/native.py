@@ -1,0 +1,186 @@
+"""Decode messages on the daemon's own topics. A malformed one raises ValueError."""
+
+import math
+from collections.abc import Collection
+from datetime import datetime, timedelta
+from typing import Any, cast, get_args
+from urllib.parse import unquote
+
+from connectors.errors import InputError, suggest
+from connectors.mqtt import Message
+from connectors.payloads import Sample, brief, decode_object, decode_sample, to_number, to_time
+from connectors.times import WEEK_S, parse_duration_s
+from scheduler_service.daemon.inputs import (
+    BadCommand,
+    Command,
+    CommandId,
+    Input,
+    Kind,
+    OutageCommand,
+    PlanCommand,
+    Reading,
+)
+from scheduler_service.planning.conditions import Forecast
+from scheduler_service.site.model import Site, Window
+from tariffs.price_list import PriceList, build_price_list
+from tariffs.prices import Price
+
+LIVE_PRICES = "in/prices"
+UNKNOWN_AGE = "is retained without a time, so its age is unknown"
+MAX_SERIES_LENGTH = 10_000
+_CLOCK_SKEW = timedelta(minutes=2)
+_MOST_DEMAND_FACTOR = 1000
+_OPEN_ENDED = timedelta(days=3650)
+_MAX_ID_LENGTH = 200
+
+
+def decode(site: Site, route: str, message: Message, now: datetime) -> Input | None:
+    """`route` is the topic below the site's prefix. None for a message to pass over."""
+    match route.split("/", 2):
+        case ["cmd", *names]:
+            return (
+                None
+                if message.retained
+                else decode_command(site, "/".join(names), message.payload, now)
+            )
+        case ["in", *_] if not message.payload:
+            return None  # somebody cleared a retained message
+        case ["in", "prices"]:
+            return _prices(decode_object(message.payload))
+        case ["in", "forecast", *zone]:
+            name = _known("zone", zone[0], site.zones) if zone else None
+            return _forecast(name, decode_object(message.payload), now)
+        case ["in", word, element] if word in get_args(Kind):
+            kind = cast(Kind, word)
+            element = _known(*_elements(site, kind, element))
+            sample, scale = decode_sample(message.payload), 1e-3 if kind == "flow" else 1.0
+            if sample.value is not None:
+                sample = Sample(sample.value * scale, sample.time, sample.good)
+            return to_reading(site, kind, element, sample, now, message.retained)
+    raise ValueError("this is not one of the daemon's topics")
+
+
+def to_reading(
+    site: Site, kind: Kind, element: str, sample: Sample, now: datetime, retained: bool
+) -> Reading:
+    """Judge a sample that is already in SI units."""
+    value, fault = sample.value, None
+    if sample.time is not None and sample.time > now + _CLOCK_SKEW:
+        raise ValueError("the reading is dated in the future; check the sender's clock")
+    if not sample.good or value is None:
+        fault = "has bad quality"
+    elif kind == "pump" and value not in (0, 1):
+        raise ValueError(f"a pump's state is 0 or 1, not {value:g}")
+    elif kind == "level" and not site.network.tanks[element].is_plausible(value):
+        fault = f"reads {value:.6g} m, which is impossible"
+    elif retained and sample.time is None and not site.service.trust_retained:
+        fault = UNKNOWN_AGE
+    return Reading(kind, element, value, min(sample.time or now, now), fault)
+
+
+def decode_command(site: Site, name: str, payload: bytes, now: datetime) -> Command:
+    command_id: CommandId = None
+    try:
+        document = decode_object(payload) if payload.strip() else {}
+        command_id = _command_id(document.get("id"))
+        if name == "plan":
+            return PlanCommand(command_id)
+        if name == "outage":
+            return _outage(site, command_id, document, now)
+        raise ValueError(f"there is no command {brief(name)}; use plan or outage")
+    except ValueError as error:
+        raise BadCommand(name[:_MAX_ID_LENGTH], command_id, str(error)) from None
+
+
+def _command_id(given: Any) -> CommandId:
+    is_plain = isinstance(given, str | int) or (isinstance(given, float) and math.isfinite(given))
+    if given is None or (is_plain and len(str(given)) <= _MAX_ID_LENGTH):
+        return cast(CommandId, given)
+    raise ValueError(f"an id is a number or text of up to {_MAX_ID_LENGTH} characters")
+
+
+def _elements(site: Site, kind: Kind, name: str) -> tuple[str, str, Collection[str]]:
+    network = site.network
+    match kind:
+        case "level":
+            return "tank", name, network.tanks
+        case "pressure":
+            return "junction", name, network.junctions
+        case "flow":
+            return "link", name, network.links
+        case "pump":
+            return "pump", name, network.pumps
+
+
+def _known(noun: str, name: str, known: Collection[str]) -> str:
+    for spelling in (unquote(name), name):
+        if spelling in known:
+            return spelling
+    hint = suggest(name[:100], known) if len(known) < 200 else ""
+    raise ValueError(f"there is no {noun} {brief(name)}. {hint}".rstrip(". "))
+
+
+def _field(document: Any, key: str) -> Any:
+    if not isinstance(document, dict) or document.get(key) is None:
+        raise ValueError(f'"{key}" is missing')
+    return document[key]
+
+
+def _series(document: dict[str, Any], key: str) -> list[Any]:
+    values = _field(document, key)
+    if not isinstance(values, list) or not 0 < len(values) <= MAX_SERIES_LENGTH:
+        raise ValueError(f'"{key}" should be a list of 1 to {MAX_SERIES_LENGTH} entries')
+    return values
+
+
+def _forecast(zone: str | None, document: dict[str, Any], now: datetime) -> Forecast:
+    keys = [key for key in ("demand_lps", "multiplier") if document.get(key) is not None]
+    if len(keys) != 1:
+        raise ValueError('a forecast has either "demand_lps" or "multiplier"')
+    is_flow = keys[0] == "demand_lps"
+    values = tuple(to_number(v) * (1e-3 if is_flow else 1) for v in _series(document, keys[0]))
+    if min(values) < 0 or max(values) > _MOST_DEMAND_FACTOR:
+        raise ValueError("a demand is negative or absurdly large")
+    if not 60 <= (step_s := to_number(_field(document, "step_s"))) <= WEEK_S:
+        raise ValueError('"step_s" should lie between a minute and a week')
+    forecast = Forecast(zone, to_time(_field(document, "start")), step_s, values, is_flow)
+    if forecast.end <= now:
+        raise ValueError("the forecast is already over")
+    return forecast
+
+
+def _prices(document: dict[str, Any]) -> PriceList:
+    def price(entry: Any) -> Price:
+        start, end = to_time(_field(entry, "start")), to_time(_field(entry, "end"))
+        if abs(per_kwh := to_number(_field(entry, "price_per_kwh"))) > 1e9:
+            raise ValueError("a price is absurdly large")
+        return Price(start, end, per_kwh)
+
+    entries = enumerate(_series(document, "prices"), start=1)
+    try:
+        return build_price_list(LIVE_PRICES, [(f"price {n}", price(entry)) for n, entry in entries])
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+def _outage(
+    site: Site, command_id: CommandId, document: dict[str, Any], now: datetime
+) -> OutageCommand:
+    keys = ("id", "pump", "start", "end", "duration", "clear", "reason")
+    if unknown := [key for key in document if key not in keys]:
+        raise ValueError(
+            f"{brief(unknown[0])} is not a key of an outage. {suggest(unknown[0][:50], keys)}"
+        )
+    pump = _known("scheduled pump", str(_field(document, "pump")), site.scheduled_pumps)
+    if not isinstance(clear := document.get("clear", False), bool):
+        raise ValueError('"clear" should be true or false')
+    if clear:
+        return OutageCommand(command_id, pump, None)
+    start = now if document.get("start") is None else to_time(document["start"])
+    end = start + _OPEN_ENDED if document.get("end") is None else to_time(document["end"])
+    if document.get("duration") is not None:
+        lasts_s = min(parse_duration_s(document["duration"]), _OPEN_ENDED.total_seconds())
+        end = min(end, start + timedelta(seconds=lasts_s))
+    if end <= max(start, now):
+        raise ValueError("the outage should end after its start, and in the future")
+    return OutageCommand(command_id, pump, Window(start, end))

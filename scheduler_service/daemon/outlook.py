@@ -1,0 +1,62 @@
+"""What the daemon has been told about the future: forecasts, prices and outages."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from pydantic import BaseModel, Field
+
+from scheduler_service.planning.conditions import Forecast
+from scheduler_service.site.model import Site, Window
+from tariffs.coverage import known_prices
+from tariffs.price_list import PriceList
+
+_PRICES_KEPT = timedelta(days=8)  # the "previous day" fallback looks back a week
+_MOST_PRICES = 20_000
+MAX_OUTAGES_PER_PUMP = 100
+
+
+class Outlook(BaseModel):
+    """Stored as it stands, so fields may be added but never changed."""
+
+    forecasts: list[Forecast] = Field(default_factory=list)
+    prices: PriceList | None = None
+    outages: dict[str, list[Window]] = Field(default_factory=dict)
+    end_levels_m: dict[str, float] = Field(default_factory=dict)
+
+    def add_forecast(self, forecast: Forecast) -> bool:
+        """Replace the zone's forecast. False if it is the same."""
+        is_new = forecast not in self.forecasts
+        others = [known for known in self.forecasts if known.zone != forecast.zone]
+        self.forecasts = [*others, forecast] if is_new else self.forecasts
+        return is_new
+
+    def add_prices(self, prices: PriceList, now: datetime) -> bool:
+        """Lay new prices over the old. False if nothing changes for the week ahead."""
+        old = self.prices
+        layers = [prices] if old is None else [prices, old]
+        entries = known_prices(layers, now - _PRICES_KEPT, now + 4 * _PRICES_KEPT)[:_MOST_PRICES]
+        self.prices = replace(prices, entries=tuple(entries)) if entries else None
+        upcoming = [
+            each.prices(now, now + _PRICES_KEPT) if each else [] for each in (old, self.prices)
+        ]
+        return upcoming[0] != upcoming[1]
+
+    def set_outage(self, pump: str, window: Window | None, now: datetime) -> None:
+        """Add an outage; None clears all of the pump's."""
+        windows = [
+            known for known in self.outages.get(pump, []) if known.end > now - timedelta(days=1)
+        ]
+        if window is not None and window not in windows:
+            if len(windows) >= MAX_OUTAGES_PER_PUMP:
+                raise ValueError(
+                    f"pump {pump} already has {len(windows)} outages; clear them first"
+                )
+            windows.append(window)
+        self.outages[pump] = [] if window is None else windows
+
+    def is_out(self, pump: str, now: datetime) -> bool:
+        return any(window.start <= now < window.end for window in self.outages.get(pump, []))
+
+    def current_forecasts(self, site: Site, now: datetime) -> list[Forecast]:
+        known = (f for f in self.forecasts if f.zone is None or f.zone in site.zones)
+        return [forecast for forecast in known if forecast.end > now]

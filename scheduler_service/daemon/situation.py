@@ -1,0 +1,150 @@
+"""All that the daemon knows of the plant, and the planning conditions that follow from it."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from scheduler_service.daemon.inputs import Reading
+from scheduler_service.daemon.levels import Estimate, Levels, predicted_level_m
+from scheduler_service.daemon.outlook import Outlook
+from scheduler_service.daemon.pump_log import PumpLog
+from scheduler_service.daemon.store import Store
+from scheduler_service.daemon.timetable import grid_floor
+from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.plan import Plan
+from scheduler_service.site.model import Site, Window
+
+_ANCHOR_RANGE = (0.25, 0.9)  # of the band: a tank cannot be full at every hour of the day
+_AS_GOOD_AS_NOW = timedelta(minutes=3)
+_RETRY_STUCK_AFTER = timedelta(hours=2)
+
+
+@dataclass(frozen=True)
+class Stuck:
+    """A pump that ignored its advice. It is planned as it is, for a while."""
+
+    running: bool
+    window: Window
+
+
+class Situation:
+    def __init__(self, site: Site, store: Store, now: datetime) -> None:
+        self.site = site
+        self.levels = Levels()
+        self.pumps = PumpLog(store.fact("switches", {}))
+        self.outlook = Outlook.model_validate(store.fact("outlook", {}))
+        self.stuck: dict[str, Stuck] = {}
+        self._differing_since: dict[str, datetime] = {}
+        usable_s = site.service.stale_after_s + site.service.bridge_for_s
+        for reading in store.readings(now - timedelta(seconds=usable_s), now, "level"):
+            self.levels.note(reading)
+
+    def note(self, reading: Reading, plan: Plan | None) -> None:
+        if reading.kind == "level":
+            self.levels.note(reading)
+        elif reading.kind == "pump":
+            self.pumps.note(reading, plan)
+
+    def estimates(self, now: datetime, has_plan: bool) -> dict[str, Estimate]:
+        return {
+            name: self.levels.estimate(self.site, name, now, has_plan) for name in self.site.tanks
+        }
+
+    def measured_state(self, pump: str, now: datetime) -> bool | None:
+        return self.pumps.measured(pump, now, self.site.service.stale_after_s)
+
+    def watch_pump(self, pump: str, advised: bool | None, now: datetime) -> bool:
+        """True at the moment that a pump is judged not to follow its advice."""
+        measured = self.measured_state(pump, now)
+        stuck = self.stuck.get(pump)
+        if stuck and (now >= stuck.window.end or measured == (not stuck.running)):
+            del self.stuck[pump]
+        if measured is None or advised is None or measured == advised or pump in self.stuck:
+            self._differing_since.pop(pump, None)
+            return False
+        since = self._differing_since.setdefault(pump, now)
+        if (now - since).total_seconds() < self.site.service.follow_within_s:
+            return False
+        # One that runs unbidden is most often the level backstop, which soon lets go.
+        lasts = timedelta(seconds=self.site.planning.step_s / 2) if measured else _RETRY_STUCK_AFTER
+        self.stuck[pump] = Stuck(measured, Window(now, now + lasts))
+        return True
+
+    def drifting_tanks(
+        self, plan: Plan, estimates: dict[str, Estimate], now: datetime
+    ) -> list[str]:
+        def drifts(name: str, level_m: float | None) -> bool:
+            allowed_m = self.site.service.replan_drift * self.site.network.tanks[name].range_m
+            return (
+                level_m is not None
+                and abs(level_m - predicted_level_m(plan, name, now)) > allowed_m
+            )
+
+        return [name for name, estimate in estimates.items() if drifts(name, estimate.level_m)]
+
+    def anchor_end_levels(self, plan: Plan) -> None:
+        """Fix the end targets once. "No lower than now", renewed hourly, lets storage drift away."""
+        for name, tank in plan.tanks.items():
+            self.outlook.end_levels_m.setdefault(name, tank.level_m[0])
+
+    def from_now(
+        self, estimates: dict[str, Estimate], previous: Plan | None, now: datetime
+    ) -> Conditions:
+        start = now.replace(second=0, microsecond=0)
+        forecasts = self.outlook.current_forecasts(self.site, now)
+        doubts = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
+        warnings = [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
+        if not forecasts:
+            warnings.append("There is no demand forecast, so the model's patterns are used.")
+        outages = {pump: list(windows) for pump, windows in self.outlook.outages.items()}
+        forced_runs = {}
+        for pump, stuck in self.stuck.items():
+            state = "running" if stuck.running else "stopped"
+            warnings.append(
+                f"Pump {pump} did not follow its advice, and is planned as {state} for now."
+            )
+            if not stuck.running:
+                outages.setdefault(pump, []).append(stuck.window)
+            elif not self.outlook.is_out(pump, now):
+                forced_runs[pump] = [stuck.window]
+        return Conditions(
+            start=start,
+            levels_m={name: e.level_m for name, e in estimates.items() if e.level_m is not None},
+            end_levels_m=self._end_levels_m(),
+            histories=self.pumps.histories(now + timedelta(microseconds=1)),
+            outages=outages,
+            forced_runs=forced_runs,
+            forecasts=forecasts,
+            prices=self.outlook.prices,
+            previous=previous,
+            warnings=warnings,
+        )
+
+    def on_grid(self, from_now: Conditions, plan: Plan, now: datetime) -> Conditions | None:
+        """The same, taken back to the start of the running step. None if that step cannot stand."""
+        site, step = self.site, timedelta(seconds=plan.step_s)
+        start = grid_floor(site, now)
+        if start < plan.start:
+            start = plan.start + (now - plan.start) // step * step
+        for pump in site.scheduled_pumps:
+            running = plan.pumps[pump].is_running(now)
+            contrary = (from_now.outages if running else from_now.forced_runs).get(pump, ())
+            if any(window.start < start + step and window.end > start for window in contrary):
+                return None
+        levels_m = dict(from_now.levels_m)
+        if now - start > _AS_GOOD_AS_NOW:
+            for name in levels_m:
+                levels_m[name] -= predicted_level_m(plan, name, now) - predicted_level_m(
+                    plan, name, start
+                )
+        return replace(
+            from_now, start=start, levels_m=levels_m, histories=self.pumps.histories(start)
+        )
+
+    def _end_levels_m(self) -> dict[str, float]:
+        targets = {}
+        for name, tank in self.site.tanks.items():
+            if tank.end_level_m is None and name in self.outlook.end_levels_m:
+                band_m = tank.max_level_m - tank.min_level_m
+                low_m, high_m = (tank.min_level_m + share * band_m for share in _ANCHOR_RANGE)
+                targets[name] = min(max(self.outlook.end_levels_m[name], low_m), high_m)
+        return targets

@@ -1,0 +1,179 @@
+"""The daemon's state, in one versioned SQLite file."""
+
+import fcntl
+import json
+import logging
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from connectors.errors import InputError
+from scheduler_service.daemon.inputs import Kind, Reading
+from scheduler_service.planning.plan import Plan
+
+log = logging.getLogger(__name__)
+
+STATE_FILE = "state.sqlite"
+MAX_READINGS = 20_000_000
+
+# Entry n takes a file from format n to n + 1. Released entries never change.
+_MIGRATIONS = (
+    """
+    CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE readings (
+        time_ms INTEGER, kind TEXT, element TEXT, value REAL, fault TEXT,
+        PRIMARY KEY (time_ms, kind, element)
+    ) WITHOUT ROWID;
+    CREATE TABLE plans (sequence INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, json TEXT NOT NULL);
+    CREATE TABLE events (time_ms INTEGER NOT NULL, json TEXT NOT NULL);
+    CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, points INTEGER, lines TEXT NOT NULL);
+    """,
+)
+
+
+class StoreError(Exception):
+    """The state could not be written. Nothing of the attempt is kept."""
+
+
+class Store:
+    """Facts are small JSON values by name: outages, forecasts, prices, switching history."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / STATE_FILE
+        self.set_aside: Path | None = None  # where a damaged file was moved
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "lock").open("a")
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot hold the state ({error.strerror}). Choose another state_dir."
+            ) from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._db = self._open_or_replace()
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(
+                f"{folder}: another daemon is already using this state. Stop it, or give this "
+                "site its own state_dir."
+            ) from None
+        except InputError:
+            self._lock.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+        self._lock.close()
+
+    def fact(self, name: str, default: Any = None) -> Any:
+        row = self._db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
+        return default if row is None else json.loads(row[0])
+
+    def set_facts(self, **facts: Any) -> None:
+        with self.writing() as db:
+            rows = [(name, json.dumps(value)) for name, value in facts.items()]
+            db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows)
+
+    def add_readings(self, readings: Iterable[Reading]) -> None:
+        rows = ((_ms(r.time), r.kind, r.element, r.value, r.fault) for r in readings)
+        with self.writing() as db:
+            db.executemany("INSERT OR REPLACE INTO readings VALUES (?, ?, ?, ?, ?)", rows)
+
+    def readings(self, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
+        query = "SELECT * FROM readings WHERE time_ms BETWEEN ? AND ? AND kind = ? ORDER BY time_ms"
+        rows = self._db.execute(query, (_ms(start), _ms(end), kind))
+        for time_ms, _, element, value, fault in rows:
+            yield Reading(kind, element, value, datetime.fromtimestamp(time_ms / 1000, UTC), fault)
+
+    def add_plan(self, plan: Plan) -> None:
+        with self.writing() as db:
+            row = (plan.sequence, _ms(plan.issued_at), plan.to_json())
+            db.execute("INSERT INTO plans VALUES (?, ?, ?)", row)
+
+    def latest_plan(self) -> Plan | None:
+        row = self._db.execute("SELECT json FROM plans ORDER BY sequence DESC LIMIT 1").fetchone()
+        return None if row is None else Plan.model_validate_json(row[0])
+
+    def add_event(self, time: datetime, event: dict[str, Any]) -> None:
+        with self.writing() as db:
+            db.execute("INSERT INTO events VALUES (?, ?)", (_ms(time), json.dumps(event)))
+
+    def prune(self, before: datetime) -> None:
+        """Forget old history. The latest plan stays, because it carries the sequence number."""
+        with self.writing() as db:
+            for table in ("readings", "events"):
+                db.execute(f"DELETE FROM {table} WHERE time_ms < ?", (_ms(before),))
+            latest = "(SELECT max(sequence) FROM plans)"
+            db.execute(
+                f"DELETE FROM plans WHERE time_ms < ? AND sequence < {latest}", (_ms(before),)
+            )
+            cut = "(SELECT time_ms FROM readings ORDER BY time_ms DESC LIMIT 1 OFFSET ?)"
+            db.execute(f"DELETE FROM readings WHERE time_ms <= {cut}", (MAX_READINGS,))
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction."""
+        try:
+            with self._db:
+                yield self._db
+        except sqlite3.Error as error:
+            raise StoreError(f"{self.path} cannot be written ({error})") from None
+
+    def _open_or_replace(self) -> sqlite3.Connection:
+        try:
+            return self._open()
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+            if code not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                raise InputError(
+                    f"{self.path}: cannot be opened ({error}). Check the disk."
+                ) from None
+            self.set_aside = self.path.with_name(
+                f"{STATE_FILE}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S%f}"
+            )
+            log.error("%s is damaged (%s) and is kept as %s", self.path, error, self.set_aside)
+        for suffix in ("", "-wal", "-shm"):
+            if (part := Path(f"{self.path}{suffix}")).exists():
+                part.rename(f"{self.set_aside}{suffix}")
+        return self._open()
+
+    def _open(self) -> sqlite3.Connection:
+        db = sqlite3.connect(self.path, check_same_thread=False)
+        try:
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+            if version > len(_MIGRATIONS):
+                raise InputError(
+                    f"{self.path}: was written by a newer release (format {version}). "
+                    "Upgrade pump-scheduler, or choose another state_dir."
+                )
+            if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("PRAGMA synchronous = FULL")  # a published plan must survive a power cut
+            for number, script in enumerate(_MIGRATIONS[version:], start=version + 1):
+                db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+            _check_documents(db)
+        except BaseException:
+            db.close()
+            raise
+        return db
+
+
+def _check_documents(db: sqlite3.Connection) -> None:
+    """SQLite's own check does not see damage inside a value."""
+    try:
+        for (text,) in db.execute("SELECT json FROM facts").fetchall():
+            json.loads(text)
+        for (text,) in db.execute(
+            "SELECT json FROM plans ORDER BY sequence DESC LIMIT 1"
+        ).fetchall():
+            Plan.model_validate_json(text)
+    except ValueError:
+        raise sqlite3.DatabaseError("a stored document is unreadable") from None
+
+
+def _ms(time: datetime) -> int:
+    return round(time.timestamp() * 1000)

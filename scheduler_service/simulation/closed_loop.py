@@ -1,0 +1,65 @@
+"""The real daemon and a simulated plant, through a broker, on a clock that the plant moves."""
+
+import time
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
+from datetime import datetime
+
+from connectors.errors import InputError
+from connectors.mqtt import Broker
+from scheduler_service.daemon.service import Service
+from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.planner import Effort
+from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.remote_plant import RemotePlant
+from scheduler_service.site.model import Site
+
+_MOMENT_S = 0.005
+_PATIENCE_S = 15.0
+
+
+def run_closed_loop(
+    site: Site,
+    plant: Plant,
+    until: datetime,
+    effort: Effort,
+    worker_count: int | None,
+    should_stop: Callable[[], bool],
+) -> Generator[Plan | None, None, None]:
+    """Yield the latest plan before each step of the plant. Time stands still during a search."""
+    broker = Broker(site.mqtt.host, site.mqtt.port)
+    with ExitStack() as stack:
+        service = stack.enter_context(
+            closing(Service(site, effort, worker_count, lambda: plant.now))
+        )
+        remote = RemotePlant(plant, broker, site.topic_prefix)
+        stack.callback(remote.link.close)
+        controller, journal = service.controller, service.controller.journal
+
+        def settle(is_done: Callable[[], bool], what: str) -> None:
+            deadline = time.monotonic() + _PATIENCE_S
+            while not should_stop():
+                service.step(_MOMENT_S)
+                if controller.is_planning:
+                    deadline = time.monotonic() + _PATIENCE_S
+                elif is_done():
+                    return
+                elif time.monotonic() > deadline:
+                    raise InputError(f"The broker at {broker} {service.link.problem or what}.")
+
+        def has_all_readings() -> bool:
+            return journal.reading_count >= expected
+
+        def has_latest_advice() -> bool:
+            heard = [advice["sequence"] for advice in dict(remote.advice).values()]
+            plan = controller.plan
+            return plan is None or heard.count(plan.sequence) == len(site.scheduled_pumps)
+
+        settle(lambda: service.link.connected and remote.link.connected, "does not connect")
+        while plant.now < until and not should_stop():
+            expected = journal.reading_count + remote.publish_telemetry()
+            settle(has_all_readings, "does not pass readings on")
+            settle(has_latest_advice, "does not pass the advice on")
+            remote.obey()
+            yield controller.plan
+            plant.advance()

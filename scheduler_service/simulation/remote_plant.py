@@ -1,0 +1,42 @@
+"""A simulated plant behind MQTT, as a SCADA gateway would put it there."""
+
+import json
+from datetime import datetime
+from typing import Any
+from urllib.parse import unquote
+
+from connectors.mqtt import Broker, Message, MqttLink, topic_level
+from connectors.times import format_utc
+from scheduler_service.simulation.plant import Plant
+
+
+class RemotePlant:
+    def __init__(self, plant: Plant, broker: Broker, prefix: str) -> None:
+        self.plant, self._prefix = plant, prefix
+        self.advice: dict[str, dict[str, Any]] = {}
+        self.link = MqttLink(broker, f"{prefix}-plant", [f"{prefix}/pump/+"], self._hear)
+        self.link.start()
+
+    def publish_telemetry(self) -> int:
+        """Returns the number of readings sent."""
+        telemetry, time = self.plant.telemetry(), format_utc(self.plant.now)
+        readings = [("level", name, round(m, 3)) for name, m in telemetry.levels_m.items()]
+        readings += [("pump", name, int(on)) for name, on in telemetry.running.items()]
+        for kind, name, value in readings:
+            payload = json.dumps({"value": value, "time": time, "quality": "good"})
+            self.link.publish(f"{self._prefix}/in/{kind}/{topic_level(name)}", payload)
+        return len(readings)
+
+    def obey(self) -> None:
+        """Follow the advice, with its next switch. A pump without valid advice stays as it is."""
+        now, running = self.plant.now, {}
+        for pump, advice in dict(self.advice).items():
+            if advice["state"] is not None and now < datetime.fromisoformat(advice["expires_at"]):
+                switch = advice["next_switch"]
+                has_switched = switch is not None and now >= datetime.fromisoformat(switch)
+                running[pump] = bool(advice["state"]) != has_switched
+        self.plant.switch(running)
+
+    def _hear(self, message: Message) -> None:
+        if message.topic.startswith(f"{self._prefix}/pump/") and message.payload:
+            self.advice[unquote(message.topic.rpartition("/")[2])] = json.loads(message.payload)

@@ -1,0 +1,70 @@
+from contextlib import ExitStack, closing
+
+import pytest
+from epanet import toolkit  # noqa: F401  # before wntr loads its older library of the same name
+from hypothesis import settings
+
+from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.optimiser.turn import WORKER_MODULE
+from scheduler_service.planning.planner import Effort, plan_site
+from scheduler_service.search.workers import LocalWorkers
+from tests.support.servers import COMMAND, Mosquitto, Process, Scada
+from tests.support.sites import MONDAY
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def workers():
+    with closing(LocalWorkers(1, WORKER_MODULE)) as pool:
+        yield pool
+
+
+@pytest.fixture
+def solve(workers):
+    """Plan under an evaluation limit, so that the result does not depend on the machine."""
+
+    def solve(site, evaluations=150, algorithm=None, seed=0, start=None, **conditions):
+        effort = Effort(
+            algorithm=algorithm, time_limit_s=200, max_evaluations=evaluations, seed=seed
+        )
+        given = Conditions(start or site.planning.start or MONDAY, **conditions)
+        return plan_site(site, given, effort, workers, MONDAY).plan
+
+    return solve
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def mosquitto(tmp_path, cleanup):
+    broker = Mosquitto(tmp_path)
+    cleanup.callback(broker.stop)
+    return broker.start()
+
+
+@pytest.fixture
+def connect(cleanup):
+    def connect(broker, **options):
+        scada = Scada(broker.port, "pump-scheduler/village", **options)
+        cleanup.callback(scada.close)
+        return scada
+
+    return connect
+
+
+@pytest.fixture
+def start_daemon(tmp_path, cleanup):
+    def start(site_path, *flags, env=None):
+        flags = flags or ("--max-evaluations", "100")
+        command = [*COMMAND, "run", site_path, "--workers", "1", *flags]
+        daemon = Process(command, tmp_path / "daemon.log", env)
+        cleanup.callback(daemon.stop)
+        return daemon.start()
+
+    return start

@@ -1,0 +1,89 @@
+"""The real daemon, through Mosquitto."""
+
+from datetime import UTC, datetime
+
+import pytest
+
+from tests.support.sites import write_site
+
+
+def forecast(lps):
+    return {"start": datetime.now(UTC).isoformat(), "step_s": 3600, "demand_lps": [lps] * 26}
+
+
+@pytest.fixture
+def site_path(tmp_path, mosquitto):
+    return write_site(tmp_path, f"[mqtt]\nport = {mosquitto.port}")
+
+
+@pytest.fixture
+def scada(mosquitto, connect):
+    return connect(mosquitto)
+
+
+def test_levels_and_a_forecast_become_a_published_plan(site_path, scada, start_daemon):
+    daemon = start_daemon(site_path)
+    assert "Tower" in scada.wait("status", lambda s: s["state"] == "waiting")["reasons"][0]
+    scada.send("in/forecast", forecast(20))
+    scada.send("in/level/Tower", "2.25")
+    first = scada.wait("plan")
+    assert (first["feasible"], first["sequence"]) == (True, 1)
+    assert first["tanks"]["Tower"]["level_m"][0] == 2.25
+    advice = scada.wait("pump/A")
+    runs = first["pumps"]["A"]["runs"]
+    assert advice["state"] == int(bool(runs) and runs[0]["start"] == first["start"])
+    scada.wait("status", lambda status: status["state"] == "ok")
+
+    scada.send("in/forecast", forecast(45))
+    second = scada.wait("plan", lambda plan: plan["reason"].startswith("a new forecast"))
+    pumped_m3 = [
+        sum(pump["volume_m3"] for pump in plan["pumps"].values()) for plan in (first, second)
+    ]
+    assert pumped_m3 == pytest.approx([20 * 86.4, 45 * 86.4], abs=300)
+
+    scada.send("cmd/plan", {"id": "now please"})
+    reply = scada.wait("reply")
+    assert (reply["id"], reply["ok"]) == ("now please", True)
+    assert reply["result"]["sequence"] > second["sequence"]
+    assert daemon.stop() == 0
+    scada.wait_latest("status", lambda status: status["state"] == "offline")
+    assert "Traceback" not in daemon.log
+
+
+def test_malformed_messages_are_counted_and_change_nothing(site_path, scada, start_daemon):
+    daemon = start_daemon(site_path)
+    scada.wait("status")
+    junk = [
+        ("in/level/Tower", "NaN"),
+        ("in/level/Tower", b"\xff\xfe"),
+        ("in/level/Tower", '{"value": [1]}'),
+        ("in/level/Nowhere", "1"),
+        ("in/pump/A", "7"),
+        ("in/forecast", {"start": "soon", "step_s": 3600, "demand_lps": [1]}),
+        ("in/forecast", forecast(-5)),
+        ("in/forecast/nowhere", forecast(5)),
+        ("in/prices", {"prices": [{}]}),
+        ("cmd/plan", "[" * 5000),
+    ]
+    for route, payload in junk:
+        scada.send(route, payload)
+    status = scada.wait("status", lambda status: status.get("malformed_messages") == len(junk))
+    assert (status["state"], scada.all("plan")) == ("waiting", [])
+    assert daemon.log.count("Ignored a malformed message") == len(junk)
+    scada.send("in/level/Tower", {"value": 3.5, "quality": "good"})
+    assert "no demand forecast" in scada.wait("plan")["warnings"][0]
+
+
+def test_a_restart_resumes_the_plan_and_ignores_a_retained_command(site_path, scada, start_daemon):
+    daemon = start_daemon(site_path)
+    scada.wait("status")
+    scada.send("in/level/Tower", "3")
+    first = scada.wait("plan")
+    daemon.stop()
+    scada.send("cmd/plan", {"id": "old"}, retain=True)
+    scada.heard.clear()
+    daemon.start()
+    assert scada.wait("plan") == first
+    scada.send("cmd/plan", {"id": "new"})
+    assert scada.wait("reply")["result"]["sequence"] > first["sequence"]
+    assert [reply["id"] for reply in scada.all("reply")] == ["new"]
