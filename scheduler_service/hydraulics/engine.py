@@ -12,11 +12,12 @@ from scheduler_service.hydraulics import engine_kernel as compiled
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.project import LIBRARY, Project
-from scheduler_service.hydraulics.reader import controlled_link_indices
+from scheduler_service.hydraulics.reader import controlling_nodes
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.hydraulics.topology import pressure_zones
 
 _PROBE_ACCURACY = 1e-4
+_MOST_TIMES_TYPICAL_KW = 10
 _SPARE_SOLVES_PER_HOUR = 100
 
 
@@ -60,7 +61,7 @@ class OpenEngine:
         gauge_rows = int(gauges["margin"].max(initial=-1)) + 1
         caps = [(c.most, c.counts_pumps, gauge_rows + n) for n, c in enumerate(spec.caps)]
         members = [[pump in cap.pumps for pump in network.pumps] for cap in spec.caps]
-        driven_links = _driven_links(project)
+        driven_links = _driven_links(network, project)
         solves = spec.step_s // en.gettimeparam(project.handle, en.HYDSTEP)
         most_solves = 2 * solves + 10 + _SPARE_SOLVES_PER_HOUR * spec.step_s // 3600
         scales = (network.units.m_per_length, network.units.m3s_per_flow)
@@ -139,17 +140,24 @@ def _full_value(project: Project, node: int) -> float:
 
 def _pumps(spec: EngineSpec, project: Project) -> compiled.Array:
     rows, schedule_rows = [], {name: row for row, name in enumerate(spec.speeds)}
-    for name in spec.network.pumps:
+    for name, pump in spec.network.pumps.items():
         link = spec.network.links[name]
         place = (project.links[name], project.nodes[link.start], project.nodes[link.end])
         duty = (spec.speeds.get(name, 0), spec.least_flows_m3s.get(name, 0))
-        rows.append((*place, *duty, schedule_rows.get(name, -1)))
+        rows.append(
+            (*place, *duty, _MOST_TIMES_TYPICAL_KW * pump.typical_kw, schedule_rows.get(name, -1))
+        )
     return np.array(rows, dtype=compiled.PUMP)
 
 
-def _driven_links(project: Project) -> compiled.Array:
-    kinds = {i: en.getlinktype(project.handle, i) for i in sorted(controlled_link_indices(project))}
-    rows = [(i, kind not in (en.PIPE, en.GPV), kind == en.PUMP) for i, kind in kinds.items()]
+def _driven_links(network: Network, project: Project) -> compiled.Array:
+    """Each with the first tank whose level switches it, or -1."""
+    columns = {project.nodes[name]: column for column, name in enumerate(network.tanks)}
+    rows = []
+    for link, nodes in sorted(controlling_nodes(project).items()):
+        kind = en.getlinktype(project.handle, link)
+        tank = next((columns[node] for node in nodes if node in columns), -1)
+        rows.append((link, kind not in (en.PIPE, en.GPV), kind == en.PUMP, tank))
     return np.array(rows, dtype=compiled.DRIVEN_LINK)
 
 

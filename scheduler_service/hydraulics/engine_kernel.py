@@ -18,6 +18,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from scheduler_service.hydraulics.project import FIRST_ERROR_CODE, LIBRARY
+from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M
 from scheduler_service.jit import inner, kernel
 
 Array = NDArray[Any]
@@ -33,10 +34,11 @@ PUMP = np.dtype(
     [
         ("link", "i8"), ("suction", "i8"), ("discharge", "i8"), ("speed", "f8"),
         ("least_flow_m3s", "f8"),
+        ("most_kw", "f8"),  # against a cut-off zone EPANET reports millions
         ("row", "i8"),  # in the schedule; -1 for a pump on its own controls
     ]
 )  # fmt: skip
-DRIVEN_LINK = np.dtype([("link", "i8"), ("has_setting", "i8"), ("is_pump", "i8")])
+DRIVEN_LINK = np.dtype([("link", "i8"), ("has_setting", "i8"), ("is_pump", "i8"), ("tank", "i8")])
 GAUGE = np.dtype([("node", "i8"), ("head_m", "f8"), ("sign", "f8"), ("margin", "i8")])
 CAP = np.dtype([("most", "f8"), ("counts_pumps", "i8"), ("margin", "i8")])
 SETUP = np.dtype(
@@ -48,8 +50,9 @@ SETUP = np.dtype(
 
 MARGIN_RANGE = 30.0  # margins are clipped, because a cut-off node's pressure is in the millions
 CAP_MARGIN_SCALE = 10.0  # a station's whole cap weighs as much as this many metres of pressure
-_WALL_M = 1e-4
-_RAW_CLOSED, _RAW_ACTIVE = 2, 4  # EPANET's internal link statuses
+WALL_M = 1.1 * EMPTY_WITHIN_M  # nearer than this, a tank counts as empty or full
+_MOST_TRIES = 5
+RAW_CLOSED, _RAW_ACTIVE = 2, 4  # EPANET's internal link statuses
 
 _HEAD, _DEMAND, _TANK_LEVEL = en.HEAD, en.DEMAND, en.TANKLEVEL
 _FLOW, _ENERGY, _STATUS, _SETTING = en.FLOW, en.ENERGY, en.STATUS, en.SETTING
@@ -118,15 +121,15 @@ def _put_level(project: int, tank: Any, level_m: float, m_per_length: float) -> 
     if tank.may_fill and level_m >= tank.top_m - 1e-9:
         _set_node(project, tank.node, _TANK_LEVEL, tank.full_value)
     else:
-        highest_m = tank.top_m if tank.may_fill else tank.top_m - _WALL_M
-        inside_m = min(max(level_m, tank.floor_m + _WALL_M), highest_m)
+        highest_m = tank.top_m if tank.may_fill else tank.top_m - 2 * WALL_M
+        inside_m = min(max(level_m, tank.floor_m + 2 * WALL_M), highest_m)
         _set_node(project, tank.node, _TANK_LEVEL, inside_m / m_per_length)
 
 
 @inner
 def _is_past_wall(tank: Any, level_m: float) -> bool:
-    too_high = not tank.may_fill and level_m > tank.top_m - _WALL_M / 2
-    return bool(too_high or level_m < tank.floor_m + _WALL_M / 2)
+    too_high = not tank.may_fill and level_m > tank.top_m - WALL_M
+    return bool(too_high or level_m < tank.floor_m + WALL_M)
 
 
 @inner
@@ -150,7 +153,7 @@ def restore(engine: Engine, state: Array, step: int) -> None:
             if driven.has_setting and (setting != 0 or status >= _RAW_ACTIVE):
                 _set_link(project, driven.link, _SETTING, setting)
             else:
-                is_open = status != _RAW_CLOSED and not driven.is_pump
+                is_open = status != RAW_CLOSED and not driven.is_pump
                 _set_link(project, driven.link, _STATUS, 1.0 if is_open else 0.0)
 
 
@@ -163,15 +166,20 @@ def _solve(engine: Engine, case: int, running: Array) -> bool:
         if pump.row >= 0 and engine.applied[case, p] != running[pump.row]:
             on = engine.applied[case, p] = running[pump.row]
             _set_link(project, pump.link, _SETTING if on else _STATUS, pump.speed if on else 0.0)
-    failed = _run(project, engine.integer.ctypes.data) >= FIRST_ERROR_CODE
-    _get_statistic(project, _RELATIVE_ERROR, real.ctypes.data)
-    if failed or not real[0] <= setup.accuracy:
+    failed = False
+    # Starting several pumps at once can throw EPANET far off. That rules the schedule out, but
+    # iterating on keeps the rest of the run informative.
+    for _ in range(_MOST_TRIES):
+        failed = _run(project, engine.integer.ctypes.data) >= FIRST_ERROR_CODE
+        _get_statistic(project, _RELATIVE_ERROR, real.ctypes.data)
+        if not failed and real[0] <= setup.accuracy:
+            break
         engine.faults[-1] = 1
     for p in range(len(engine.pumps)):
         pump = engine.pumps[p]
         engine.kw[p] = 0
         if pump.row < 0 or running[pump.row]:
-            engine.kw[p] = _link(project, pump.link, _ENERGY, real)
+            engine.kw[p] = min(_link(project, pump.link, _ENERGY, real), pump.most_kw)
             flow_m3s = _link(project, pump.link, _FLOW, real) * setup.m3s_per_flow
             if pump.row >= 0 and flow_m3s < pump.least_flow_m3s:
                 engine.faults[pump.row] = 1
@@ -240,7 +248,7 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
             spilling = False
             for k in range(tank_count):
                 tank, level_m = engine.tanks[k], state[first + k]
-                spilling |= level_m >= tank.top_m - _WALL_M and engine.inflow_m3s[k] > 1e-4
+                spilling |= level_m >= tank.top_m - WALL_M and engine.inflow_m3s[k] > 1e-4
                 if _is_past_wall(tank, level_m):
                     rise_m = 2 * longest_s * engine.inflow_m3s[k] / tank.area_m2
                     half_m = (tank.top_m - tank.floor_m) / 2

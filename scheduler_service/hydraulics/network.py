@@ -83,10 +83,16 @@ class Pump:
     id: str
     head_curve: Curve  # flow in m³/s against head in m; empty for a constant-power pump
     efficiency_curve: Curve
-    rated_power: float  # a constant-power pump's, in the model's unit
+    constant_kw: float  # what a constant-power pump gives the water
     speed: float  # the model's own relative speed when it runs
     price_per_kwh: float
     price_pattern: str | None
+
+    @property
+    def typical_kw(self) -> float:
+        """A rough figure for what it draws at full speed."""
+        water_kw = (9.81 * flow * head for flow, head in self.head_curve)
+        return max(water_kw, default=self.constant_kw) / 0.75
 
 
 @dataclass(frozen=True)

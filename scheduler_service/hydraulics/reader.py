@@ -1,6 +1,7 @@
 """Read a model through EPANET's own parser, so that it means here what it means there."""
 
 import math
+from collections import defaultdict
 from pathlib import Path
 
 from epanet import toolkit as en
@@ -19,6 +20,7 @@ from scheduler_service.hydraulics.network import (
 from scheduler_service.hydraulics.project import Project
 from scheduler_service.hydraulics.units import FLOW_PER_CFS, PRESSURE_UNITS, Units
 
+_KW_PER_HP = 0.7457
 _LINK_KINDS = {en.CVPIPE: LinkKind.CHECK_VALVE, en.PIPE: LinkKind.PIPE, en.PUMP: LinkKind.PUMP}
 _TIME_CODES = (en.DURATION, en.PATTERNSTEP, en.PATTERNSTART, en.RULESTEP, en.STARTTIME)
 
@@ -37,15 +39,20 @@ def read_units(project: Project) -> Units:
     )
 
 
-def controlled_link_indices(project: Project) -> set[int]:
-    """The links that a control or a rule sets."""
-    handle = project.handle
-    indices = {en.getcontrol(handle, control)[1] for control in project.count(en.CONTROLCOUNT)}
+def controlling_nodes(project: Project) -> dict[int, list[int]]:
+    """For each link that a control or a rule sets, the nodes that are watched to decide."""
+    handle, watched = project.handle, defaultdict(list)
+    for control in project.count(en.CONTROLCOUNT):
+        _, link, _, node, _ = en.getcontrol(handle, control)
+        watched[link].append(node)
     for rule in project.count(en.RULECOUNT):
-        _, then_count, else_count, _ = en.getrule(handle, rule)
-        indices |= {en.getthenaction(handle, rule, n + 1)[0] for n in range(then_count)}
-        indices |= {en.getelseaction(handle, rule, n + 1)[0] for n in range(else_count)}
-    return indices
+        premise_count, then_count, else_count, _ = en.getrule(handle, rule)
+        premises = (en.getpremise(handle, rule, n + 1) for n in range(premise_count))
+        nodes = [index for _, kind, index, *_ in premises if kind == en.R_NODE]
+        for get_action, count in ((en.getthenaction, then_count), (en.getelseaction, else_count)):
+            for n in range(count):
+                watched[get_action(handle, rule, n + 1)[0]] += nodes
+    return watched
 
 
 class _Reader:
@@ -61,7 +68,7 @@ class _Reader:
 
     def network(self, inp: InpFile) -> Network:
         links = {name: self._link(name, index) for name, index in self.project.links.items()}
-        controlled = controlled_link_indices(self.project)
+        controlled = controlling_nodes(self.project)
         return Network(
             inp=inp,
             units=self.units,
@@ -142,7 +149,7 @@ class _Reader:
             id=name,
             head_curve=tuple((q * flow, head * length) for q, head in heads),
             efficiency_curve=tuple((q * flow, percent) for q, percent in efficiencies),
-            rated_power=value(en.PUMP_POWER),
+            constant_kw=value(en.PUMP_POWER) * (_KW_PER_HP if self.units.length == "ft" else 1),
             speed=value(en.INITSETTING) or 1.0,
             price_per_kwh=value(en.PUMP_ECOST) or self._option(en.GLOBALPRICE),
             price_pattern=self.pattern_ids.get(price_pattern),

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+import numpy as np
+
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.planning import starting_points
 from scheduler_service.planning.conditions import Conditions
 from scheduler_service.planning.optimiser.coordinator import Brief, Outcome, search
 from scheduler_service.planning.plan import DemandMargin, Plan, Search
 from scheduler_service.planning.prepare import prepare
-from scheduler_service.planning.problem import Problem
+from scheduler_service.planning.problem import Problem, Schedule
 from scheduler_service.planning.report import cost_of, write_up
 from scheduler_service.planning.verify import Verified, verify
 from scheduler_service.search.workers import Workers
@@ -19,6 +21,7 @@ from scheduler_service.site.model import Site
 
 _PREPARING_SHARE = 0.3  # of the time limit, at most, for each simulation before the search
 _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
+_COARSE_SHARE = 0.5
 _WRITING_UP_S = 0.1
 
 
@@ -53,83 +56,122 @@ def plan_site(
     """The cheapest valid plan found, or else the nearest one, marked with what it breaks."""
     began = time.monotonic()
     limit_s = site.planning.time_limit_s if effort.time_limit_s is None else effort.time_limit_s
+    effort = replace(effort, algorithm=effort.algorithm or site.planning.algorithm)
     prepared = prepare(site, conditions, _PREPARING_SHARE * limit_s)
     problem = prepared.problem
     starts = [starting_points.from_own_controls(problem, prepared.own_controls)]
     if conditions.previous is not None:
         starts.insert(0, starting_points.from_plan(problem, conditions.previous))
     # Something verified to answer with, whatever becomes of the search.
-    fallback = verify(problem, starts[0], _PREPARING_SHARE * limit_s)
-    fallback_at = time.monotonic()
-    brief = Brief(
-        algorithm=effort.algorithm or site.planning.algorithm,
-        seed=effort.seed,
-        deadline=began + limit_s - _WRITING_UP_S,
-        max_evaluations=effort.max_evaluations,
-        should_stop=effort.should_stop,
-        on_progress=_reporter(problem, effort),
-    )
-    unguarded = Outcome()
+    first = verify(problem, starts[0], _PREPARING_SHARE * limit_s)
+    campaign = _Campaign(problem, starts, first, effort, workers, began + limit_s - _WRITING_UP_S)
+    cost_without_margin = None
     if problem.demand_margin and effort.prices_margin:
-        unguarded = search(problem.without_margin(), starts, _opening_share(brief), workers)
-        starts += [unguarded.find.schedule] if unguarded.find else []
-        if brief.max_evaluations is not None:
-            brief = replace(
-                brief, max_evaluations=brief.max_evaluations - int(unguarded.evaluations)
-            )
-    outcome = search(problem, starts, brief, workers)
-    result, first_valid_at = (
-        fallback,
-        outcome.first_valid_at if fallback.violations else fallback_at,
-    )
-    if outcome.find and (fallback.violations or not outcome.find.verified.violations):
-        result = outcome.find.verified
-    elif outcome.find is None:
-        outcome.warnings.append("The search ended before its first result. Allow it more time.")
-    summary = Search(
-        algorithm=brief.algorithm,
-        seed=brief.seed,
-        evaluations=int(outcome.evaluations + unguarded.evaluations),
-        elapsed_s=round(time.monotonic() - began, 2),
-        first_valid_s=first_valid_at and round(first_valid_at - began, 2),
-        stopped_by=outcome.stopped_by,
-    )
-    prepared.warnings.extend(dict.fromkeys(unguarded.warnings + outcome.warnings))
-    plan = write_up(site, prepared, result, summary, issued_at)
+        found = campaign.search(problem.coarsened().without_margin(), _NO_MARGIN_SHARE)
+        if found is not None and not found.violations:
+            cost_without_margin = cost_of(problem, found).total
+    if problem.coarsened().step_s > problem.step_s:
+        campaign.search(problem.coarsened(), _COARSE_SHARE)
+    campaign.search(problem, 1.0)
+    prepared.warnings.extend(campaign.warnings)
+    plan = write_up(site, prepared, campaign.best, campaign.summary(began), issued_at)
     if problem.demand_margin:
-        plan = plan.model_copy(update={"demand_margin": _price_margin(problem, plan, unguarded)})
-    return Planned(plan, problem.scheduled_model(result.schedule))
+        margin = _demand_margin(problem, plan, cost_without_margin)
+        plan = plan.model_copy(update={"demand_margin": margin})
+    return Planned(plan, problem.scheduled_model(campaign.best.schedule))
 
 
-def _reporter(problem: Problem, effort: Effort) -> Callable[[Verified | None, int], None]:
-    latest: tuple[Verified | None, float | None] = (None, None)
+class _Campaign:
+    """Searches that share one budget. An easier problem comes first, to give the next a start."""
 
-    def report(best: Verified | None, evaluations: int) -> None:
-        nonlocal latest
-        if effort.on_progress is not None:
-            if best is not None and best is not latest[0] and not best.violations:
-                latest = best, cost_of(problem, best).total
-            effort.on_progress(Progress(evaluations, latest[1]))
+    def __init__(
+        self,
+        problem: Problem,
+        starts: list[Schedule],
+        first: Verified,
+        effort: Effort,
+        workers: Workers,
+        deadline: float,
+    ) -> None:
+        self._problem, self._starts, self.best = problem, starts, first
+        self._effort, self._workers, self._deadline = effort, workers, deadline
+        self._first_valid_at = None if first.violations else time.monotonic()
+        self._cost = None if first.violations else cost_of(problem, first).total
+        self._outcomes: list[Outcome] = []
 
-    return report
+    @property
+    def warnings(self) -> list[str]:
+        warnings = list(dict.fromkeys(w for outcome in self._outcomes for w in outcome.warnings))
+        if not any(outcome.find for outcome in self._outcomes):
+            warnings.append("The search ended before its first result. Allow it more time.")
+        return warnings
+
+    def search(self, problem: Problem, share: float) -> Verified | None:
+        """Spend a share of what is left. The result is on the grid of the real problem."""
+        effort, now, stretch = (
+            self._effort,
+            time.monotonic(),
+            problem.step_s // self._problem.step_s,
+        )
+        is_the_real_task = problem.demand_margin == self._problem.demand_margin
+        spent, limit = self._evaluations, effort.max_evaluations
+        seen: Verified | None = None
+
+        def refined(found: Verified) -> Verified:
+            return replace(found, schedule=np.repeat(found.schedule, stretch, axis=1))
+
+        def report(found: Verified | None, evaluations: int) -> None:
+            nonlocal seen
+            if is_the_real_task and found is not None and found is not seen:
+                seen = found
+                self._consider(refined(found))
+            if effort.on_progress is not None:
+                effort.on_progress(Progress(spent + evaluations, self._cost))
+
+        brief = Brief(
+            algorithm=str(effort.algorithm),
+            seed=effort.seed,
+            deadline=now + (share if limit is None else 1) * (self._deadline - now),
+            max_evaluations=None if limit is None else int(share * (limit - spent)),
+            should_stop=effort.should_stop,
+            on_progress=report,
+        )
+        starts = [np.ascontiguousarray(start[:, stretch // 2 :: stretch]) for start in self._starts]
+        self._outcomes.append(outcome := search(problem, starts, brief, self._workers))
+        self._deadline += outcome.overran_s
+        if outcome.find is None:
+            return None
+        report(outcome.find.verified, int(outcome.evaluations))
+        self._starts.append(refined(outcome.find.verified).schedule)
+        return refined(outcome.find.verified)
+
+    def summary(self, began: float) -> Search:
+        return Search(
+            algorithm=str(self._effort.algorithm),
+            seed=self._effort.seed,
+            evaluations=self._evaluations,
+            elapsed_s=round(time.monotonic() - began, 2),
+            first_valid_s=self._first_valid_at and round(self._first_valid_at - began, 2),
+            stopped_by=self._outcomes[-1].stopped_by,
+        )
+
+    @property
+    def _evaluations(self) -> int:
+        return int(sum(outcome.evaluations for outcome in self._outcomes))
+
+    def _consider(self, found: Verified) -> None:
+        """Each search begins from the results before it, so only validity needs comparing."""
+        if self.best.violations or not found.violations:
+            self.best = found
+        if not found.violations:
+            self._cost = cost_of(self._problem, found).total
+            self._first_valid_at = self._first_valid_at or time.monotonic()
 
 
-def _opening_share(brief: Brief) -> Brief:
-    now, limit = time.monotonic(), brief.max_evaluations
-    if limit is not None:
-        brief = replace(brief, max_evaluations=int(limit * _NO_MARGIN_SHARE))
-    share = _NO_MARGIN_SHARE if limit is None else 0.5
-    deadline = now + share * (brief.deadline - now)
-    return replace(brief, deadline=deadline, on_progress=lambda best, evaluations: None)
-
-
-def _price_margin(problem: Problem, plan: Plan, unguarded: Outcome) -> DemandMargin:
-    costs = [plan.cost.total] if plan.feasible else []
-    found = unguarded.find is not None and not unguarded.find.verified.violations
-    if unguarded.find is not None and found:
-        costs.append(cost_of(problem, unguarded.find.verified).total)
-    return DemandMargin(
-        percent=round(100 * problem.demand_margin, 6),
-        cost_without=min(costs) if found else None,
-        extra_cost=round(plan.cost.total - min(costs), 6) if found and plan.feasible else None,
-    )
+def _demand_margin(problem: Problem, plan: Plan, cost_without: float | None) -> DemandMargin:
+    extra_cost = None
+    if cost_without is not None and plan.feasible:
+        cost_without = min(cost_without, plan.cost.total)
+        extra_cost = round(plan.cost.total - cost_without, 6)
+    percent = round(100 * problem.demand_margin, 6)
+    return DemandMargin(percent=percent, cost_without=cost_without, extra_cost=extra_cost)

@@ -21,6 +21,8 @@ Schedule = NDArray[np.uint8]  # a row for each scheduled pump, a column for each
 
 PRESSURE_TOLERANCE_M = 1e-5  # a valve set to the limit itself must not fail on rounding
 _LEVEL_TOLERANCE = 0.00099  # in the model's length unit: under the last digit that anyone states
+_MANY_STEPS, _ENOUGH_STEPS = 100, 48
+_COARSEST_STEP_S = 3600
 _LEAST_FLOW_M3S = 1e-4
 _LEAST_SHARE_OF_CURVE = 0.005
 
@@ -89,6 +91,14 @@ class Problem:
 
     def without_margin(self) -> "Problem":
         return replace(self, demand_margin=0.0)
+
+    def coarsened(self) -> "Problem":
+        """The same on longer steps, if these are so many that a search would get lost in them."""
+        for stretch in range(_COARSEST_STEP_S // self.step_s, 1, -1):
+            count, rest = divmod(self.step_count, stretch)
+            if self.step_count > _MANY_STEPS and count >= _ENOUGH_STEPS and not rest:
+                return replace(self, step_s=stretch * self.step_s, step_count=count)
+        return self
 
     def least_flow_m3s(self, pump: str) -> float:
         """Below this a running pump is dead-headed."""

@@ -131,4 +131,4 @@ def test_the_published_anytown_schedules_cost_what_was_published():
             assert cost_of(problem, result).total / 100 == pytest.approx(
                 float(row["published_cost"]), abs=0.1
             )
-    assert valid == 8
+    assert valid == 6  # the others start a pump too often or empty a tank

@@ -4,6 +4,8 @@ import math
 import time
 from typing import Protocol
 
+import numpy as np
+
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
 from scheduler_service.planning.problem import Schedule
 
@@ -53,7 +55,9 @@ class Bench:
 
 
 class Strategy(Protocol):
-    """A search that keeps its state between short turns, and travels between processes."""
+    def work(self, bench: Bench, best: Trial) -> float:
+        """Do a short piece of work, given the best trial known. Returns its nominal seconds."""
 
-    def take_turn(self, bench: Bench, starts: list[Schedule]) -> None:
-        """Work for about a second. `starts` are the best schedules known, the very best first."""
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))

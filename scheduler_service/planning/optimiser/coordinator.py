@@ -41,7 +41,7 @@ class Brief:
 class Outcome:
     find: Find | None = None
     evaluations: float = 0.0
-    first_valid_at: float | None = None
+    overran_s: float = 0.0
     stopped_by: StopReason = "time limit"
     warnings: list[str] = field(default_factory=list)
 
@@ -57,7 +57,7 @@ class _Coordinator:
         self._brief, self._workers = brief, workers
         self._timed = brief.max_evaluations is None
         lanes = workers.count if self._timed else _REPEATABLE_LANES
-        self._strategies: list[bytes | None] = [None] * lanes
+        self._lane_states: list[bytes | None] = [None] * lanes
         self._running: dict[Future[TurnResult], int] = {}
         self._outcome = Outcome()
         self._began = self._improved_at = time.monotonic()
@@ -88,7 +88,8 @@ class _Coordinator:
             if self._running:
                 self._workers.abandon()
         self._outcome.stopped_by = reason
-        if self._deadline > self._brief.deadline:
+        self._outcome.overran_s = self._deadline - self._brief.deadline
+        if self._outcome.overran_s > 0:
             self._outcome.warnings.append(
                 "The first run compiles the search, and overran its time."
             )
@@ -126,7 +127,7 @@ class _Coordinator:
         if time.monotonic() > self._hard_deadline - _SHORTEST_TURN_S:
             time.sleep(0 if self._running else _POLL_S)
             return
-        idle = [n for n in range(len(self._strategies)) if n not in self._running.values()]
+        idle = [n for n in range(len(self._lane_states)) if n not in self._running.values()]
         if not self._timed:
             idle = idle[: max(1, int(self._evaluations_left // _SMALLEST_SHARE))]
         find = self._outcome.find
@@ -136,8 +137,8 @@ class _Coordinator:
                 algorithm=self._brief.algorithm,
                 seed=self._brief.seed,
                 lane=lane,
-                strategy=self._strategies[lane],
-                starts=[find.schedule, *self._starts] if find else self._starts,
+                lane_state=self._lane_states[lane],
+                starts=[find.schedule] if find else self._starts,
                 rank_to_beat=self._rank,
                 deadline=time.time() + self._hard_deadline - time.monotonic(),
                 allowance=self._evaluations_left / len(idle),
@@ -155,7 +156,7 @@ class _Coordinator:
 
     def _take(self, lane: int, result: TurnResult) -> None:
         outcome, now = self._outcome, time.monotonic()
-        self._strategies[lane] = result.strategy
+        self._lane_states[lane] = result.lane_state
         outcome.evaluations += result.evaluations if self._timed else max(1, result.evaluations)
         self._exhausted |= result.exhausted
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_RUNS * result.run_effort_s)
@@ -166,16 +167,14 @@ class _Coordinator:
             if violation > 0 or result.find.rank[1] < objective - _REAL_GAIN * abs(objective):
                 self._improved_at = now
             outcome.find = result.find
-            if result.find.rank[0] == 0 and outcome.first_valid_at is None:
-                outcome.first_valid_at = now
 
     def _note_crash(self, lane: int) -> None:
         """One dead worker fails every lane's turn. The best schedule so far is safe here."""
         self._crashes += 1
-        self._strategies[lane] = None
+        self._lane_states[lane] = None
         if self._crashes == 1:
             self._outcome.warnings.append(
                 "A search worker crashed, so this plan may not be the best."
             )
-        if self._crashes >= _MOST_CRASHES * len(self._strategies):
+        if self._crashes >= _MOST_CRASHES * len(self._lane_states):
             self._exhausted = True

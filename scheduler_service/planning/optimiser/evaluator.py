@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler_service.hydraulics.engine import Cap, EngineSpec, OpenEngine
+from scheduler_service.hydraulics.engine_kernel import WALL_M
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.optimiser import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.pump_groups import twins
 from scheduler_service.planning.optimiser.switching import build_switching
-from scheduler_service.planning.optimiser.switching_kernel import repair
+from scheduler_service.planning.optimiser.switching_kernel import LEDGER_COLUMNS, repair
 from scheduler_service.planning.problem import PRESSURE_TOLERANCE_M, Problem, Schedule
 
-_CLEARANCE_M = 1e-4  # kept from a tank's floor and top, and from the edge of a tolerance
 _MEMORY_BYTES = 32 * 2**20
 _KWH_PER_M3_AND_M = 9.81 / 3600 / 0.7
 _RECOVERY_PRICE_FACTOR = 20  # per hour outside the band, times the dearest cost of that water
@@ -44,8 +44,12 @@ class Evaluator:
         self.engine = OpenEngine(self._engine_spec())
         self.switching = build_switching(problem)
         self.twins = twins(problem)
+        self._kinds = np.zeros(len(problem.pumps), dtype=np.int64)
+        for rows in self.twins:
+            self._kinds[rows] = rows[0]
         cases = len(problem.demand_factors)
-        self.areas_m2 = np.tile(self.engine.arrays.tanks["area_m2"], cases)
+        self.tanks = np.tile(self.engine.arrays.tanks, cases)  # each demand case has its own
+        self.areas_m2 = self.tanks["area_m2"]
         self.bands = self._bands()
         self.initial_state = np.zeros(self.engine.state_size)
         self.initial_state[: len(self.bands)] = [t.start_m for t in problem.tanks.values()] * cases
@@ -70,7 +74,8 @@ class Evaluator:
         """Mend switching in place. For each schedule: limits still broken, and each pump's starts."""
         broken = np.zeros(len(schedules), dtype=np.int64)
         starts = np.zeros(schedules.shape[:2], dtype=np.int64)
-        repair(self.switching, schedules, broken, starts)
+        ledger = np.zeros((len(self._kinds), len(LEDGER_COLUMNS)), dtype=np.int64)
+        repair(self.switching, self._kinds, ledger, schedules, broken, starts)
         return broken, starts
 
     def simulate(self, schedule: Schedule) -> Trial:
@@ -146,8 +151,7 @@ class Evaluator:
             len(self.initial_state),
         )
         codes = np.random.default_rng(0).integers(2**64, size=(steps, pumps + 1), dtype=np.uint64)
-        for rows in self.twins:
-            codes[:, rows] = codes[:, rows[:1]]
+        codes[:, :-1] = codes[:, self._kinds]
         slots = _MEMORY_BYTES // (8 * (1 + size + scoring.SCORE_SIZE))
         return scoring.Memory(
             codes=codes,
@@ -191,10 +195,10 @@ class Evaluator:
         for factor in problem.demand_factors:
             for name, limits in problem.tanks.items():
                 tank = problem.network.tanks[name]
-                low_m = max(limits.min_m - slack_m, tank.floor_m + _CLEARANCE_M)
+                low_m = max(limits.min_m - slack_m, tank.floor_m + WALL_M)
                 high_m = limits.max_m + slack_m
                 if not limits.may_fill:
-                    high_m = min(high_m, tank.top_m - _CLEARANCE_M)
+                    high_m = min(high_m, tank.top_m - WALL_M)
                 elif high_m > tank.top_m:
                     high_m = np.inf
                 end_m = limits.end_m - slack_m if factor == 1 else low_m

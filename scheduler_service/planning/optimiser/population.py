@@ -8,10 +8,10 @@ import numpy as np
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.optimiser import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.bench import Bench
-from scheduler_service.planning.problem import Schedule
+from scheduler_service.planning.optimiser.evaluator import Trial
 from scheduler_service.search.protocol import Bits, BitSearch
 
-_TURN_EFFORT_S = 0.5
+_BATCH_EFFORT_S = 0.25
 _CANDIDATE_EFFORT_S = 1e-5  # breeding and repair, beyond the simulation
 _ROUNDS_BETWEEN_WEIGHINGS = 25
 _WEIGHT_RISE, _WEIGHT_FALL = 2.0, 1.4
@@ -42,29 +42,33 @@ class PopulationStrategy:
         self._search: BitSearch | None = None
         self._round: _Round | None = None
         self._rounds = 0
+        self._own_rank = (np.inf, np.inf)
         self._cost_scale = 1.0
         self._weights = np.full(2, 10.0)
 
-    def take_turn(self, bench: Bench, starts: list[Schedule]) -> None:
+    def work(self, bench: Bench, best: Trial) -> float:
         if self._search is None:
-            self._search = self._make(self._rng, np.array(starts))
-            always_on = bench.simulate(np.ones_like(starts[0]))
-            self._cost_scale = float(abs(always_on.record.cost).sum()) or 1.0
-        effort_s = 0.0
-        while bench.is_open and effort_s < _TURN_EFFORT_S:
-            if self._round is None:
-                candidates, cutoffs = self._search.ask()
-                self._round = _Round(np.ascontiguousarray(candidates), cutoffs, cutoffs.copy())
-            effort_s += self._score_some(bench, self._round)
-            if self._round.done == len(self._round.candidates):
-                self._search.tell(self._round.candidates, self._round.fitness)
-                self._round, self._rounds = None, self._rounds + 1
-                if self._rounds % _ROUNDS_BETWEEN_WEIGHINGS == 0 and bench.is_open:
-                    self._reweigh(bench, self._search)
+            self._search = self._make(self._rng, best.schedule[None])
+            kw = [pump.typical_kw for pump in bench.evaluator.problem.network.pumps.values()]
+            self._cost_scale = float(abs(bench.evaluator.step_price_per_kw).sum(axis=0) @ kw)
+        elif self._round is None and best.rank < self._own_rank:  # found elsewhere
+            self._search.members[self._search.fitness.argmax()] = best.schedule
+            self._search.reconsider()
+        if self._round is None:
+            self._own_rank = best.rank
+            candidates, cutoffs = self._search.ask()
+            self._round = _Round(np.ascontiguousarray(candidates), cutoffs, cutoffs.copy())
+        effort_s = self._score_some(bench, self._round)
+        if self._round.done == len(self._round.candidates):
+            self._search.tell(self._round.candidates, self._round.fitness)
+            self._round, self._rounds = None, self._rounds + 1
+            if self._rounds % _ROUNDS_BETWEEN_WEIGHINGS == 0 and bench.is_open:
+                self._reweigh(bench, self._search)
+        return effort_s
 
     def _score_some(self, bench: Bench, batch: _Round) -> float:
         evaluator, weights = bench.evaluator, self._weights * self._cost_scale
-        affordable = max(1, _TURN_EFFORT_S / 2 / evaluator.run_effort_s)
+        affordable = max(1, _BATCH_EFFORT_S / evaluator.run_effort_s)
         part = slice(batch.done, batch.done + int(min(affordable, bench.evaluations_left)))
         candidates = batch.candidates[part]
         scores, steps = evaluator.score(candidates, weights[0], batch.cutoffs[part])
@@ -74,12 +78,10 @@ class PopulationStrategy:
         bench.evaluations += len(candidates)
         violation = np.where(np.isfinite(objective), scores[:, scoring.VIOLATION], np.inf)
         best = np.lexsort((objective, violation))[0]
-        if (
-            violation[best] * 1.000001,
-            objective[best] + 1e-7 * self._cost_scale,
-        ) < bench.best_rank:
-            bench.evaluations -= 1  # the same candidate, confirmed in an unbroken run
-            bench.simulate(candidates[best])
+        # A run restarted from memory is a little noisy, so only a clear gain is confirmed.
+        if (violation[best] * 1.0001, objective[best] + 1e-7 * self._cost_scale) < self._own_rank:
+            bench.evaluations -= 1  # the same candidate, in an unbroken run
+            self._own_rank = min(self._own_rank, bench.simulate(candidates[best]).rank)
             steps += evaluator.problem.step_count
         return steps * evaluator.step_effort_s + len(candidates) * _CANDIDATE_EFFORT_S
 

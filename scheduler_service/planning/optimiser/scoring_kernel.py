@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.engine_kernel import MARGIN_RANGE, Engine, advance, restore
+from scheduler_service.hydraulics.engine_kernel import (
+    MARGIN_RANGE,
+    WALL_M,
+    Engine,
+    advance,
+    restore,
+)
 from scheduler_service.jit import inner, kernel
 
 Array = NDArray[Any]
@@ -62,9 +68,9 @@ def _score_step(
         if band.recovery_cost > 0 and not band.low_m <= before_m <= band.high_m:
             score[OBJECTIVE] += band.recovery_cost * excess_m
             tank = engine.tanks[k % len(engine.tanks)]
-            excess_m = tank.floor_m + 1e-4 - engine.low_m[k]
+            excess_m = tank.floor_m + WALL_M - engine.low_m[k]
             if not tank.may_fill:
-                excess_m = max(excess_m, engine.high_m[k] - tank.top_m + 1e-4)
+                excess_m = max(excess_m, engine.high_m[k] - tank.top_m + WALL_M)
         excess = max(excess_m, 0) / band.range_m
         score[VIOLATION] += excess
         score[BAND_SQUARES] += excess**2

@@ -16,6 +16,7 @@ RULE = np.dtype(
     ]
 )  # fmt: skip
 FREE = 2
+LEDGER_COLUMNS = _ON, _STARTS, _FREE_AT = range(3)
 
 
 class Switching(NamedTuple):
@@ -54,45 +55,105 @@ def check_row(switching: Switching, pump: int, row: Array) -> tuple[int, int]:
     return broken, starts
 
 
-@kernel
-def repair(switching: Switching, schedules: Array, broken: Array, starts: Array) -> None:
-    """Obey forced states, then take out the briefest spells until the limits hold.
+@inner
+def _share_out(
+    switching: Switching, schedule: Array, kinds: Array, kind: int, ledger: Array
+) -> None:
+    """Keep how many twins run in each step, and choose anew which, to spare their starts."""
+    count, origin, fewest = schedule.shape[1], 0, len(kinds) + 1
+    for t in range(count if switching.rules[kind].cyclic else 0):
+        running = 0
+        for pump in range(len(kinds)):
+            running += schedule[pump, t] * (kinds[pump] == kind)
+        if running < fewest:
+            origin, fewest = t, running
+    for pump in range(len(kinds)):
+        on = (
+            schedule[pump, origin] if switching.rules[kind].cyclic else switching.rules[pump].was_on
+        )
+        ledger[pump, _ON], ledger[pump, _STARTS], ledger[pump, _FREE_AT] = on, 0, 0
+    for elapsed in range(count):
+        t, missing = (origin + elapsed) % count, 0
+        for pump in range(len(kinds)):
+            missing += (schedule[pump, t] - ledger[pump, _ON]) * (kinds[pump] == kind)
+        on = int(missing > 0)
+        for _ in range(abs(missing)):
+            # Stopping the pump with most starts in hand leaves the spent ones running.
+            chosen, best = kind, -np.inf
+            for pump in range(len(kinds)):
+                merit = switching.allowed_starts[pump, t] - ledger[pump, _STARTS]
+                merit -= 2 * count * (ledger[pump, _FREE_AT] > elapsed)
+                merit -= 4 * count * (switching.forced[pump, t] == 1 - on)
+                if kinds[pump] == kind and ledger[pump, _ON] != on and merit > best:
+                    chosen, best = pump, merit
+            rule = switching.rules[chosen]
+            ledger[chosen, _ON] = on
+            ledger[chosen, _STARTS] += on
+            ledger[chosen, _FREE_AT] = elapsed + (rule.min_run if on else rule.min_rest)
+        for pump in range(len(kinds)):
+            if kinds[pump] == kind:
+                schedule[pump, t] = ledger[pump, _ON]
 
-    Notes what each schedule still breaks, and each pump's starts.
+
+@inner
+def _mend_one_spell(rule: Any, forced: Array, row: Array) -> bool:
+    """Lengthen or remove the briefest spell, one that is too brief first. False if none may go."""
+    count, best_rank, first, last, value = len(row), np.inf, 0, 0, 0
+    start, free = 0, True
+    for t in range(count):
+        free = free and forced[t] == FREE
+        if t + 1 < count and row[t + 1] == row[t]:
+            continue
+        length, least = t + 1 - start, rule.min_run if row[t] else rule.min_rest
+        is_whole = t + 1 < count and (start > 0 or row[0] != rule.was_on)
+        is_brief = length < least and (is_whole or rule.cyclic != 0)
+        # Filling a rest at either end of the plan saves no start.
+        rank = length - count * is_brief + count * ((start == 0 or t + 1 == count) and not row[t])
+        may_grow = is_brief and t + 1 < count and forced[t + 1] == FREE
+        if may_grow and (not free or 2 * length >= least) and rank < best_rank:
+            best_rank, first, last, value = rank - 0.5, t + 1, t + 2, row[t]
+        if free and rank < best_rank and length < count + row[t]:
+            best_rank, first, last, value = rank, start, t + 1, 1 - row[t]
+        start, free = t + 1, True
+    for t in range(first, last):
+        row[t] = value
+    return first < last
+
+
+@kernel
+def repair(
+    switching: Switching,
+    kinds: Array,
+    ledger: Array,
+    schedules: Array,
+    broken: Array,
+    starts: Array,
+) -> None:
+    """Make each schedule obey its switching limits; note what it still breaks, and its starts.
+
+    `kinds` gives each pump the row of the first of its twins.
     """
-    count = schedules.shape[2]
     for n in range(len(schedules)):
-        broken[n] = 0
-        for pump in range(schedules.shape[1]):
-            row, forced, rule = schedules[n, pump], switching.forced[pump], switching.rules[pump]
-            for t in range(count):
+        schedule, shared = schedules[n], -1
+        for pump in range(len(kinds)):
+            twins = 0
+            for other in range(len(kinds)):
+                twins += kinds[other] == kinds[pump]
+            if (
+                twins > 1
+                and kinds[pump] != shared
+                and check_row(switching, pump, schedule[pump])[0]
+            ):
+                shared = kinds[pump]
+                _share_out(switching, schedule, kinds, kinds[pump], ledger)
+        for pump in range(len(kinds)):
+            row, forced = schedule[pump], switching.forced[pump]
+            for t in range(len(row)):
                 if forced[t] != FREE:
                     row[t] = forced[t]
             faults, starts[n, pump] = check_row(switching, pump, row)
-            for _ in range(2 * count):
-                if faults == 0:
+            for _ in range(2 * len(row)):
+                if faults == 0 or not _mend_one_spell(switching.rules[pump], forced, row):
                     break
-                best_rank, first, last, value = np.inf, 0, 0, 0
-                start, free = 0, True
-                for t in range(count):
-                    free = free and forced[t] == FREE
-                    if t + 1 < count and row[t + 1] == row[t]:
-                        continue
-                    length, least = t + 1 - start, rule.min_run if row[t] else rule.min_rest
-                    at_edge = start == 0 or t + 1 == count
-                    is_brief = length < least and (t + 1 < count or rule.cyclic != 0)
-                    is_brief = is_brief and (start > 0 or row[0] != rule.was_on or rule.cyclic != 0)
-                    # Filling a rest at either end of the plan saves no start.
-                    rank = length - count * is_brief + count * (at_edge and not row[t])
-                    may_grow = is_brief and t + 1 < count and forced[t + 1] == FREE
-                    if may_grow and (not free or 2 * length >= least) and rank < best_rank:
-                        best_rank, first, last, value = rank - 0.5, t + 1, t + 2, row[t]
-                    if free and rank < best_rank and length < count + row[t]:
-                        best_rank, first, last, value = rank, start, t + 1, 1 - row[t]
-                    start, free = t + 1, True
-                if first == last:
-                    break
-                for t in range(first, last):
-                    row[t] = value
                 faults, starts[n, pump] = check_row(switching, pump, row)
             broken[n] += faults

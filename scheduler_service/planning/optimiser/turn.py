@@ -15,7 +15,7 @@ class Turn:
     algorithm: str
     seed: int
     lane: int
-    strategy: bytes | None  # the lane's state after its last turn
+    lane_state: bytes | None  # after its last turn
     starts: list[Schedule]
     rank_to_beat: Rank
     deadline: float  # seconds since the epoch, so that it means the same on other machines
@@ -32,7 +32,7 @@ class Find:
 
 @dataclass(frozen=True)
 class TurnResult:
-    strategy: bytes
+    lane_state: bytes
     evaluations: float
     find: Find | None
     exhausted: bool

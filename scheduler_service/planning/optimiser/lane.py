@@ -1,0 +1,63 @@
+"""Which strategies a lane runs, and how it divides its time between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scheduler_service.planning.optimiser.beam import BeamStrategy, affordable_width
+from scheduler_service.planning.optimiser.bench import Bench, Strategy
+from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
+from scheduler_service.planning.optimiser.guided import GuidedStrategy
+from scheduler_service.planning.optimiser.population import PopulationStrategy
+from scheduler_service.planning.problem import Schedule
+from scheduler_service.search.binary_ga import BinaryGa
+from scheduler_service.search.bitabc import BitAbc
+
+_TURN_EFFORT_S = 0.4
+_HEAD_START_S = 0.5  # for the guided search, which is quickest to a valid plan
+_GA_RUN_EFFORT_S = 1e-3  # the GA gets a full share where a run is this cheap, and less beyond
+_FULL_BEAM_WIDTH = 500
+_MOST_BEAM_SHARE = 1.5
+_LEAST_SHARE = 0.08
+
+
+@dataclass
+class _Member:
+    strategy: Strategy
+    share: float
+    served_s: float  # effort so far, over its share
+
+
+class Lane:
+    """Travels between processes, so it holds nothing of EPANET's."""
+
+    def __init__(self, evaluator: Evaluator, algorithm: str, rng: np.random.Generator, number: int):
+        self._best: Trial | None = None
+        if algorithm != "auto":
+            population = PopulationStrategy(BitAbc if algorithm == "bitabc" else BinaryGa, rng)
+            self._members = [_Member(population, 1, 0)]
+            return
+        self._members = [_Member(GuidedStrategy(evaluator, rng, mends_first=number == 0), 1, 0)]
+        if (share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)) > _LEAST_SHARE:
+            self._members.append(_Member(BeamStrategy(rng), share, _HEAD_START_S))
+        if (share := min(1, _GA_RUN_EFFORT_S / evaluator.run_effort_s)) > _LEAST_SHARE:
+            self._members.append(_Member(PopulationStrategy(BinaryGa, rng), share, _HEAD_START_S))
+
+    def take_turn(self, bench: Bench, starts: list[Schedule], has_valid: bool) -> None:
+        """Work briefly. `starts` are the best schedules that other lanes or the caller know."""
+        for schedule in starts:
+            is_known = self._best is not None and np.array_equal(self._best.schedule, schedule)
+            if bench.is_open and not is_known:
+                bench.simulate(schedule)
+        effort_s = 0.0
+        while True:
+            known = [trial for trial in (self._best, bench.best) if trial is not None]
+            self._best = best = min(known, key=lambda trial: trial.rank, default=None)
+            if best is None or not bench.is_open or bench.exhausted or effort_s > _TURN_EFFORT_S:
+                return
+            if bench.best is not None and bench.best.violation == 0 and not has_valid:
+                return  # the first valid plan is handed in at once
+            member = min(self._members, key=lambda member: member.served_s)
+            spent_s = member.strategy.work(bench, best)
+            member.served_s += spent_s / member.share
+            effort_s += spent_s
