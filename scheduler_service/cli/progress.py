@@ -12,27 +12,27 @@ from rich.text import Text
 from scheduler_service.cli.timeline import printable
 from scheduler_service.planning.planner import Progress
 
-_LOG_INTERVAL_S = 5.0
+_LOG_INTERVAL_S = 10.0
 
 
 @contextmanager
 def showing_progress(name: str, limit_s: float) -> Iterator[Callable[[Progress], None]]:
-    """One live line on a terminal, and an occasional line anywhere else."""
+    """One live line on a terminal, and elsewhere a line for each better plan."""
     began = logged_at = time.monotonic()
-    logged_valid = False
+    logged_best = "no valid plan yet"
     console = Console(stderr=True)
     print(f"Planning {printable(name)} for up to {limit_s:g} s", file=sys.stderr)
 
     def show(progress: Progress) -> None:
-        nonlocal logged_at, logged_valid
+        nonlocal logged_at, logged_best
         now, valid = time.monotonic(), progress.cost is not None
         best = f"best valid cost {progress.cost:,.2f}" if valid else "no valid plan yet"
         line = f"{now - began:5.1f} s  {progress.evaluations:>9,} evaluations  {best}"
         if console.is_terminal:
             live.update(Text(f"{line}  (Ctrl-C to take it)" if valid else line))
-        elif now - logged_at > _LOG_INTERVAL_S or valid != logged_valid:
+        elif now - logged_at > _LOG_INTERVAL_S or (best != logged_best and now - logged_at > 0.2):
             print(line, file=sys.stderr)
-            logged_at, logged_valid = now, valid
+            logged_at, logged_best = now, best
 
     with Live(
         console=console, transient=True, redirect_stdout=False, redirect_stderr=False

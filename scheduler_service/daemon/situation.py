@@ -116,6 +116,7 @@ class Situation:
             forecasts=forecasts,
             prices=self.outlook.prices,
             previous=previous,
+            spares_starts=True,
             warnings=warnings,
         )
 

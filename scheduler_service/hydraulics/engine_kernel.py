@@ -146,6 +146,11 @@ def restore(engine: Engine, state: Array, step: int) -> None:
                 engine.applied[case, p] = -1
             continue
         _set_time(project, _TIME, step * setup.step_s)
+        for p in range(len(engine.pumps)):
+            # A constant-power pump that has once stalled stays so until it is started anew.
+            if engine.pumps[p].row >= 0 and engine.faults[engine.pumps[p].row]:
+                _set_link(project, engine.pumps[p].link, _STATUS, 0.0)
+                engine.applied[case, p] = 0
         for n in range(len(engine.driven_links)):
             driven = engine.driven_links[n]
             at = cases * tank_count + 2 * (case * len(engine.driven_links) + n)

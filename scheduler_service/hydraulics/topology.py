@@ -44,6 +44,18 @@ def stations(network: Network, pumps: Iterable[str]) -> list[list[str]]:
     return group_by(pumps, numbers.__getitem__)
 
 
+def stations_in_series(network: Network, pumps: Iterable[str]) -> list[list[str]]:
+    """Stations, joined where they meet in a zone without storage and so depend on each other."""
+    zones, pumps = pressure_zones(network), list(pumps)
+    stored = {zones[node] for node in (*network.tanks, *network.reservoirs)}
+    ends = [
+        (p, zones[node]) for p in pumps for node in (network.links[p].start, network.links[p].end)
+    ]
+    joined: list[tuple[Hashable, Hashable]] = [end for end in ends if end[1] not in stored]
+    joined += [(pump, station[0]) for station in stations(network, pumps) for pump in station]
+    return group_by(pumps, _number_groups(pumps, joined).__getitem__)
+
+
 def pipework_signatures(network: Network) -> dict[str, Hashable]:
     """Equal for pumps that join the same two nodes through pipes of the same sizes."""
     pipework = _Pipework(network)

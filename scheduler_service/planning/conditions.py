@@ -37,4 +37,5 @@ class Conditions:
     forecasts: Sequence[Forecast] = ()
     prices: PriceList | None = None  # where these reach, they replace the site's tariff
     previous: Plan | None = None  # the search starts from it
+    spares_starts: bool = False  # make no start for a trifle, since a later plan may need it
     warnings: Sequence[str] = ()

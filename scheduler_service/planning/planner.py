@@ -60,6 +60,7 @@ def plan_site(
     prepared = prepare(site, conditions, _PREPARING_SHARE * limit_s)
     problem = prepared.problem
     starts = [starting_points.from_own_controls(problem, prepared.own_controls)]
+    starts.append(np.ones_like(starts[0]))  # where water is short, often the nearest to valid
     if conditions.previous is not None:
         starts.insert(0, starting_points.from_plan(problem, conditions.previous))
     # Something verified to answer with, whatever becomes of the search.

@@ -65,6 +65,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         cyclic=planning.cyclic,
         model=release_pumps(staged, site.scheduled_pumps),
         demand_margin=planning.demand_margin,
+        spares_starts=conditions.spares_starts,
         prices=prices,
         pumps={
             name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))

@@ -59,6 +59,7 @@ class Problem:
     cyclic: bool
     model: InpFile  # staged, with the scheduled pumps released from their controls
     demand_margin: float
+    spares_starts: bool
     prices: PriceTable
     pumps: dict[str, PumpLimits]  # the scheduled ones
     tanks: dict[str, TankLimits]

@@ -27,6 +27,7 @@ VILLAGE = {
     "PIPES": "Rise Out Tower 1500 300 120 0 Open\nFeed Tower Town 800 250 120 0 Open\n"
     "Lane Town Farm 400 200 120 0 Open",
     "PUMPS": "A Well Out HEAD lift\nB Well Out HEAD lift",
+    "VALVES": "",
     "CURVES": "lift 50 48",
     "PATTERNS": "day 0.4 0.4 0.4 0.4 0.6 0.9 1.4 1.6 1.5 1.3 1.1 1.1\n"
     "day 1.2 1.1 1.0 1.0 1.1 1.3 1.5 1.4 1.1 0.9 0.7 0.6\nflat 1\n"

@@ -127,7 +127,11 @@ class _Beam:
         self._states, self._scores = record.states, self._scores[wanted // kinds] + record.scores
         self._learn_water_value(evaluator, wanted // kinds, record)
         self.step += 1
-        kept = self._select(evaluator, paths, start_costs) if self.step < steps else np.arange(len(parents))
+        kept = (
+            self._select(evaluator, paths, start_costs)
+            if self.step < steps
+            else np.arange(len(parents))
+        )
         self._paths, self._start_costs = paths.take(kept), start_costs[kept]
         self._trail.append((parents[kept].astype(np.int32), options[kept].astype(np.uint8)))
         if self.step == steps:
@@ -135,7 +139,9 @@ class _Beam:
         effort_s = len(wanted) * evaluator.step_effort_s + len(parents) * _SORTING_EFFORT_S
         return effort_s, self.step == steps
 
-    def _learn_water_value(self, evaluator: Evaluator, parents: Array, record: scoring.Record) -> None:
+    def _learn_water_value(
+        self, evaluator: Evaluator, parents: Array, record: scoring.Record
+    ) -> None:
         """Regress cost on the water gained, among the ways out of each state."""
         stored_m3 = record.states[:, : len(evaluator.bands)] @ evaluator.areas_m2
         mean_m3 = np.bincount(parents, stored_m3)[parents] / np.bincount(parents)[parents]

@@ -24,8 +24,8 @@ def share_evenly(evaluator: Evaluator, trial: Trial) -> Schedule:
         if np.array_equal(even, trial.schedule):
             break
         checked = evaluator.simulate(even)
-        dearest = trial.objective + _WORTH_PAYING * abs(trial.objective)
-        if checked.violation == 0 and checked.objective <= dearest:
+        cost, even_cost = trial.record.cost.sum(), checked.record.cost.sum()
+        if checked.violation == 0 and even_cost <= cost + _WORTH_PAYING * abs(cost):
             return checked.schedule
     return trial.schedule
 
@@ -45,7 +45,7 @@ def _level(evaluator: Evaluator, schedule: Schedule, rows: list[int]) -> Schedul
             options = _swaps(schedule, pair)
             mended = options.copy()
             broken, starts = evaluator.count_switching(mended)
-            costs = starts @ evaluator.switching.rules["start_cost"]
+            costs = starts @ [pump.start_cost for pump in evaluator.problem.pumps.values()]
             usable = (mended == options).all(axis=(1, 2)) & (broken == 0) & (costs <= costs[0])
             spread = ((options.sum(axis=-1) + handicap)[:, rows] ** 2).sum(axis=-1)
             wear = spread + start_weight * starts.sum(axis=1)

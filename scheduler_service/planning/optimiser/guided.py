@@ -18,7 +18,8 @@ from scheduler_service.planning.optimiser.surrogate import (
 )
 from scheduler_service.planning.problem import Schedule
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+_PATIENCE = 12  # episodes without a gain, before one starts far from the best plan
 _LEAP_CAUTION, _MENDING_CAUTION = (0.001, 0.03), (0.01, 0.5)
 _CAUTION_GROWTH = 2.5
 _LEAP_HEAT, _MENDING_HEAT = (0.03, 0.3), 0.02
@@ -43,14 +44,20 @@ class GuidedStrategy:
         self._clearance_m = np.zeros(len(evaluator.bands))
         self._most_together = len(evaluator.problem.pumps)
         self._effort_s = self._measuring_s = 0.0
+        self._measuring_effort_s = sensitivities.measuring_effort_s(
+            evaluator, self._combinations, self._stride
+        )
+        self._fruitless, self._best_rank = 0, (np.inf, np.inf)
 
     def work(self, bench: Bench, best: Trial) -> float:
         """One round."""
         evaluator, effort_before_s = bench.evaluator, self._effort_s
-        base, trial = self._episode or self._begin(best)
+        base, trial = self._episode or self._begin(bench, best)
         course = self._course(bench, base)
         round_s = course.moves * _move_effort_s(evaluator) + evaluator.run_effort_s + 0.003
         self._effort_s += round_s
+        if not bench.is_open:
+            return round_s
         if (measured := self._sensitivities(bench, trial, round_s)) is None:
             return self._effort_s - effort_before_s
         trips = sensitivities.measure_trips(bench, self._combinations, trial)
@@ -68,16 +75,39 @@ class GuidedStrategy:
             self._episode, self._round = None, 0
         return self._effort_s - effort_before_s
 
-    def _begin(self, best: Trial) -> tuple[Trial, Trial]:
+    def _begin(self, bench: Bench, best: Trial) -> tuple[Trial, Trial]:
         base = self._base
         far_behind = base is None or base.objective > best.objective + _DRIFT * abs(best.objective)
         if base is None or far_behind or base.violation > 0 or self._rng.random() < 0.2:
             base = self._base = best
         if best.violation == 0:
             self._round = 0
+        self._fruitless = self._fruitless + 1 if best.rank == self._best_rank else 0
+        self._best_rank = best.rank
+        if self._fruitless > _PATIENCE and bench.evaluations_left >= 2 and self._may_measure(bench):
+            base, self._fruitless, self._measured = (
+                bench.simulate(self._kicked(best)),
+                _PATIENCE // 2,
+                None,
+            )
         if self._round == 0:
             self._caution = log_uniform(self._rng, *_LEAP_CAUTION)
         return base, base
+
+    def _kicked(self, best: Trial) -> Schedule:
+        """A plan far enough away that the network may behave differently around it."""
+        rng, schedule = self._rng, best.schedule.copy()
+        steps = schedule.shape[1]
+        for pump in rng.integers(len(schedule), size=2):
+            first = rng.integers(steps)
+            stretch = schedule[pump, first : first + 1 + int(steps * rng.uniform(0.1, 0.5))]
+            stretch[:] = stretch.mean() < 0.5
+        return schedule
+
+    def _may_measure(self, bench: Bench) -> bool:
+        effort_s = self._measuring_effort_s
+        has_had_its_share = self._measuring_s > effort_s + _MEASURING_SHARE * self._effort_s
+        return not (has_had_its_share or (bench.timed and bench.seconds_left < 3 * effort_s))
 
     def _course(self, bench: Bench, base: Trial) -> Course:
         """A leap from a valid plan often takes only some stations, or only part of the day."""
@@ -109,17 +139,13 @@ class GuidedStrategy:
         self, bench: Bench, trial: Trial, round_s: float
     ) -> sensitivities.Sensitivities | None:
         """Measure again when the plan has moved far enough to be worth what that takes."""
-        effort_s = sensitivities.measuring_effort_s(
-            bench.evaluator, self._combinations, self._stride
-        )
+        effort_s = self._measuring_effort_s
         if self._measured is not None:
             schedule, measured = self._measured
             is_stale = (schedule != trial.schedule).mean() > _STALE_AFTER * min(
                 2, effort_s / round_s
             )
-            has_had_its_share = self._measuring_s > effort_s + _MEASURING_SHARE * self._effort_s
-            too_late = bench.timed and bench.seconds_left < 3 * effort_s
-            if not is_stale or has_had_its_share or too_late:
+            if not (is_stale and self._may_measure(bench)):
                 return measured
         self._effort_s, self._measuring_s = self._effort_s + effort_s, self._measuring_s + effort_s
         fresh = sensitivities.measure(bench, self._combinations, trial, self._stride)

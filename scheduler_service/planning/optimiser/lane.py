@@ -18,6 +18,7 @@ _HEAD_START_S = 0.5  # for the guided search, which is quickest to a valid plan
 _GA_RUN_EFFORT_S = 1e-3  # the GA gets a full share where a run is this cheap, and less beyond
 _FULL_BEAM_WIDTH = 500
 _MOST_BEAM_SHARE = 1.5
+_RESCUE_SHARE, _RESCUE_AFTER_RUNS = 0.5, 200  # for the GA, where the stand-in leads nowhere
 _LEAST_SHARE = 0.08
 
 
@@ -26,6 +27,7 @@ class _Member:
     strategy: Strategy
     share: float
     served_s: float  # effort so far, over its share
+    only_while_invalid: bool = False
 
 
 class Lane:
@@ -38,10 +40,17 @@ class Lane:
             self._members = [_Member(population, 1, 0)]
             return
         self._members = [_Member(GuidedStrategy(evaluator, rng, mends_first=number == 0), 1, 0)]
-        if (share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)) > _LEAST_SHARE:
+        if (
+            share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)
+        ) > _LEAST_SHARE:
             self._members.append(_Member(BeamStrategy(rng), share, _HEAD_START_S))
-        if (share := min(1, _GA_RUN_EFFORT_S / evaluator.run_effort_s)) > _LEAST_SHARE:
-            self._members.append(_Member(PopulationStrategy(BinaryGa, rng), share, _HEAD_START_S))
+        share = min(1, _GA_RUN_EFFORT_S / evaluator.run_effort_s)
+        ga = PopulationStrategy(BinaryGa, rng)
+        if share > _LEAST_SHARE:
+            self._members.append(_Member(ga, share, _HEAD_START_S))
+        else:
+            head_start_s = _RESCUE_AFTER_RUNS * evaluator.run_effort_s
+            self._members.append(_Member(ga, _RESCUE_SHARE, head_start_s, only_while_invalid=True))
 
     def take_turn(self, bench: Bench, starts: list[Schedule], has_valid: bool) -> None:
         """Work briefly. `starts` are the best schedules that other lanes or the caller know."""
@@ -57,7 +66,8 @@ class Lane:
                 return
             if bench.best is not None and bench.best.violation == 0 and not has_valid:
                 return  # the first valid plan is handed in at once
-            member = min(self._members, key=lambda member: member.served_s)
+            wanted = (m for m in self._members if best.violation > 0 or not m.only_while_invalid)
+            member = min(wanted, key=lambda member: member.served_s)
             spent_s = member.strategy.work(bench, best)
             member.served_s += spent_s / member.share
             effort_s += spent_s

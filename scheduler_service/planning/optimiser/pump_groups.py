@@ -27,14 +27,14 @@ def same_make(problem: Problem) -> list[list[int]]:
 
 
 def joint_groups(problem: Problem) -> list[list[int]]:
-    """Pumps whose effects do not add up: a station, or all of an island if that has few."""
+    """Pumps whose effects do not add up: a station, stations in series, or a small island."""
     islands, twin_sets = topology.hydraulic_islands(problem.network), twins(problem)
     groups = []
     for island in topology.group_by(problem.pumps, islands.__getitem__):
         (rows,) = _rows(problem, [island])
         combinations = prod(len(set(rows) & set(twin_set)) + 1 for twin_set in twin_sets)
         joined = combinations <= _MOST_COMBINATIONS_JOINED and len(island) <= _MOST_IN_STATION
-        for station in [island] if joined else topology.stations(problem.network, island):
+        for station in [island] if joined else topology.stations_in_series(problem.network, island):
             firsts = range(0, len(station), _MOST_IN_STATION)
             groups += [station[first : first + _MOST_IN_STATION] for first in firsts]
     return _rows(problem, groups)

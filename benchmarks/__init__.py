@@ -1,0 +1,1 @@
+"""Measurements of cost, speed and memory. Run each module with `python -m benchmarks.NAME`."""

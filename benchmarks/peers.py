@@ -1,0 +1,175 @@
+"""What a modeller would otherwise write: pymoo's GA, a plain toolkit loop and a wntr loop.
+
+python -m benchmarks.peers SITE SECONDS SEED PLAN.json
+"""
+
+import json
+import sys
+import tempfile
+import time
+import warnings
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from epanet import toolkit as en
+
+from connectors.times import format_utc
+from scheduler_service.hydraulics.project import Project
+from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.prepare import prepare
+from scheduler_service.planning.problem import Problem, Schedule
+from scheduler_service.planning.report import cost_of
+from scheduler_service.planning.verify import start_times_s, verify
+from scheduler_service.site.load import load_site
+
+
+def load_problem(site_path: Path) -> Problem:
+    site = load_site(site_path)
+    assert site.planning.start is not None
+    return prepare(site, Conditions(site.planning.start)).problem
+
+
+class ToolkitLoop:
+    """One open project, with a whole day run from Python for each candidate."""
+
+    def __init__(self, problem: Problem) -> None:
+        warnings.simplefilter("ignore")
+        self.problem, self.project = problem, Project(problem.model)
+        network, nodes = problem.network, self.project.nodes
+        self.pumps = [self.project.links[name] for name in problem.pumps]
+        self.tanks = [
+            (nodes[name], tank, problem.tanks[name]) for name, tank in network.tanks.items()
+        ]
+        limits = zip(
+            network.junctions, problem.min_pressure_m / network.units.m_per_pressure, strict=True
+        )
+        self.gauges = [(nodes[name], limit) for name, limit in limits if np.isfinite(limit)]
+        step_prices = problem.prices.per_kw(problem.boundaries_s)[:, problem.pump_columns]
+        self.prices_per_kws = (step_prices / problem.step_s).tolist()
+        en.openH(self.project.handle)
+
+    def score(self, schedule: Schedule) -> tuple[float, float]:
+        """The cost, and how far the schedule is from valid."""
+        problem, handle, rows = self.problem, self.project.handle, schedule.T.tolist()
+        metres, least_flow = problem.network.units.m_per_length, 0.1
+        cost, excess, time_s, applied = 0.0, 0.0, 0, -1
+        levels_m: list[float] = []
+        en.initH(handle, en.INITFLOW)
+        while time_s < problem.horizon_s:
+            if (step := time_s // problem.step_s) != applied:
+                applied = step
+                for pump, on in zip(self.pumps, rows[step], strict=True):
+                    en.setlinkvalue(handle, pump, en.STATUS, on)
+            en.runH(handle)
+            rate = 0.0
+            for pump, on, price in zip(
+                self.pumps, rows[step], self.prices_per_kws[step], strict=True
+            ):
+                if on:
+                    rate += price * en.getlinkvalue(handle, pump, en.ENERGY)
+                    excess += 0.1 * (en.getlinkvalue(handle, pump, en.FLOW) < least_flow)
+            excess += 0.1 * sum(en.getnodevalue(handle, n, en.PRESSURE) < p for n, p in self.gauges)
+            passed_s = en.nextH(handle)
+            time_s, cost = time_s + passed_s, cost + rate * passed_s
+            levels_m = [
+                en.getnodevalue(handle, n, en.HEAD) * metres - t.elevation_m
+                for n, t, _ in self.tanks
+            ]
+            for level_m, (_, tank, limits) in zip(levels_m, self.tanks, strict=True):
+                excess += 0.1 * (level_m <= tank.floor_m + 1e-5)
+                excess += 0.1 * (not limits.may_fill and level_m >= tank.top_m - 1e-5)
+        for level_m, (_, _, limits) in zip(levels_m, self.tanks, strict=True):
+            excess += max(0, limits.end_m - problem.level_tolerance_m - level_m)
+        return cost, excess
+
+
+def wntr_loop(problem: Problem, schedules: Schedule) -> None:
+    """Simulate each schedule through wntr's EpanetSimulator, and read its results."""
+    import wntr
+    from wntr.network import Control, ControlAction, LinkStatus, SimTimeCondition
+
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.inp")).write_text(problem.model.text)
+        model = wntr.network.WaterNetworkModel(str(path))
+        for schedule in schedules:
+            names = []
+            for pump, runs in problem.runs(schedule).items():
+                switches = {0: LinkStatus.Closed}
+                for start_s, end_s in runs:
+                    switches |= {start_s: LinkStatus.Open, end_s: LinkStatus.Closed}
+                for at_s, status in switches.items():
+                    action = ControlAction(model.get_link(pump), "status", status)
+                    names.append(f"{pump} {at_s}")
+                    model.add_control(
+                        names[-1], Control(SimTimeCondition(model, "=", at_s), action)
+                    )
+            wntr.sim.EpanetSimulator(model).run_sim(str(Path(folder, "run")))
+            for name in names:
+                model.remove_control(name)
+
+
+def pymoo_plan(problem: Problem, deadline: float, seed: int) -> dict[str, Any]:
+    """pymoo's binary GA as its manual sets it up, with the limits as one constraint."""
+    from pymoo.algorithms.soo.nonconvex.ga import GA
+    from pymoo.core.problem import Problem as PymooProblem
+    from pymoo.operators.crossover.pntx import TwoPointCrossover
+    from pymoo.operators.mutation.bitflip import BitflipMutation
+    from pymoo.operators.sampling.rnd import BinaryRandomSampling
+
+    loop, shape, began = ToolkitLoop(problem), (len(problem.pumps), problem.step_count), time.time()
+    task = PymooProblem(n_var=shape[0] * shape[1], n_obj=1, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
+    search = GA(
+        100, BinaryRandomSampling(), crossover=TwoPointCrossover(), mutation=BitflipMutation()
+    )
+    search.setup(task, seed=seed, termination=("n_gen", 10**9))
+    best, best_rank, evaluations, first_valid_s = (
+        np.ones(shape, np.uint8),
+        (np.inf, np.inf),
+        0,
+        None,
+    )
+    while time.time() < deadline:
+        generation, ranks = search.ask(), []
+        for bits in generation.get("X"):
+            if time.time() > deadline:
+                break
+            cost, excess = loop.score(schedule := bits.reshape(shape).astype(np.uint8))
+            ranks.append(rank := (excess + _switching_excess(problem, schedule), cost))
+            if rank < best_rank:
+                best, best_rank = schedule, rank
+                first_valid_s = first_valid_s or (time.time() - began if rank[0] == 0 else None)
+        evaluations += len(ranks)
+        if len(ranks) == len(generation):
+            generation.set(G=np.array(ranks)[:, :1], F=np.array(ranks)[:, 1:])
+            search.tell(generation)
+    spans = {
+        name: [
+            {"start": format_utc(problem.moment(a)), "end": format_utc(problem.moment(b))}
+            for a, b in runs
+        ]
+        for name, runs in problem.runs(best).items()
+    }
+    return {
+        "pumps": {name: {"runs": runs} for name, runs in spans.items()},
+        "cost": {"total": cost_of(problem, verify(problem, best)).total},
+        "search": {"evaluations": evaluations, "first_valid_s": first_valid_s},
+    }
+
+
+def _switching_excess(problem: Problem, schedule: Schedule) -> int:
+    excess = 0
+    for name, runs in problem.runs(schedule).items():
+        pump, starts = problem.pumps[name], len(start_times_s(problem, name, runs))
+        excess += max(0, starts - (starts if pump.max_starts is None else pump.max_starts))
+        excess += sum(b - a < pump.min_run_s for a, b in runs if b < problem.horizon_s)
+        excess += sum(b[0] - a[1] < pump.min_rest_s for a, b in pairwise(runs))
+    return excess
+
+
+if __name__ == "__main__":
+    site_path, seconds, seed, plan_path = sys.argv[1:]
+    stop_at = time.time() + float(seconds)
+    plan = pymoo_plan(load_problem(Path(site_path)), stop_at, int(seed))
+    Path(plan_path).write_text(json.dumps(plan))

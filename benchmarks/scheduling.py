@@ -1,0 +1,199 @@
+"""Run the scheduling cases over seeds beside their peers, and write the tables and the plot.
+
+python -m benchmarks.scheduling DATA OUTPUT [--seeds 10] [--peer-seeds 3] [--cases a,b]
+
+DATA holds cases/, networks/, prices/ and tools/referee.py, which judges every plan.
+"""
+
+import argparse
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from statistics import median
+
+from benchmarks.extra_cases import write_extra_cases
+from benchmarks.measuring import PLAN_COMMAND, run_measured
+
+# Time limit in seconds, and the cost to reach.
+TARGETS = {
+    "anytown_1": (20, 390_025), "anytown_2": (20, 361_860), "anytown_3": (20, 357_554),
+    "van_zyl": (10, 328.04), "van_zyl_15min": (20, 335.90), "net3": (10, 223.03),
+    "net3_spot": (20, -485.09), "ltown": (10, 5.93), "ctown": (60, 549.89), "net6": (300, 5200),
+}  # fmt: skip
+_LONG_S = 100  # cases with a longer limit get three seeds, and their peers only on request
+_PEERS = ("ga", "bitabc", "pymoo")
+
+
+@dataclass(frozen=True)
+class Result:
+    case: str
+    method: str
+    limit_s: float
+    cost: float | None  # None: the referee did not accept the plan
+    first_valid_s: float | None
+    evaluations_per_s: float
+    wall_s: float
+    peak_mb: float
+    history: list[tuple[float, float]]
+
+
+def judge(data: Path, site: Path, *plan: Path) -> dict:
+    command = [sys.executable, data / "tools/referee.py", site, *plan]
+    return json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+
+
+def run_once(data: Path, site: Path, method: str, limit_s: float, seed: int) -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "plan.json")
+        command = [
+            *PLAN_COMMAND,
+            site,
+            "--algorithm",
+            method,
+            "--time-limit",
+            limit_s,
+            "--seed",
+            seed,
+            "--json",
+            path,
+        ]
+        if method == "pymoo":
+            command = [sys.executable, "-m", "benchmarks.peers", site, limit_s, seed, path]
+        run = run_measured(command)
+        search, verdict = json.loads(path.read_text())["search"], judge(data, site, path)
+    progress = re.findall(r"([\d.]+) s .* best valid cost ([-\d,.]+)", run.errors)
+    history = [(float(at_s), float(cost.replace(",", ""))) for at_s, cost in progress]
+    cost, rate = verdict["cost"] if verdict["valid"] else None, search["evaluations"] / run.wall_s
+    return Result(
+        site.stem,
+        method,
+        limit_s,
+        cost,
+        search["first_valid_s"],
+        rate,
+        run.wall_s,
+        run.peak_mb,
+        history,
+    )
+
+
+def runs(
+    data: Path, folder: Path, options: argparse.Namespace
+) -> Iterator[tuple[Path, str, float, int]]:
+    """The site, method, time limit and number of seeds of each row."""
+    for case, (limit_s, _) in TARGETS.items():
+        site, is_long = data / f"cases/{case}.toml", limit_s > _LONG_S
+        yield site, "auto", limit_s, min(options.seeds, 3) if is_long else options.seeds
+        for peer in _PEERS if options.long_peers or not is_long else ():
+            alone = case == "van_zyl" and peer != "pymoo"  # these two have targets of their own
+            yield site, peer, 20 if alone else limit_s, max(options.peer_seeds, 3 * alone)
+    for site, limit_s in write_extra_cases(data, folder).items():
+        yield site, "auto", limit_s, options.peer_seeds
+
+
+def table(results: list[Result], own_costs: dict[str, float]) -> str:
+    def number(value: float | None) -> str:
+        return (
+            "none valid"
+            if value is None
+            else f"{value:,.2f}"
+            if abs(value) < 1e4
+            else f"{value:,.0f}"
+        )
+
+    lines = [
+        "| Case | Target | Own controls | Method | Limit, s | Runs | On target | Best | Median | Worst "
+        "| First valid, s | Evaluations/s | Longest, s | Peak MB |",
+        "|---|--:|--:|---|" + "--:|" * 10,
+    ]
+    for case, method in dict.fromkeys((result.case, result.method) for result in results):
+        group = [result for result in results if (result.case, result.method) == (case, method)]
+        costs = sorted((r.cost for r in group), key=lambda cost: (cost is None, cost))
+        target = TARGETS[case][1] if case in TARGETS else None
+        firsts = [
+            r.first_valid_s for r in group if r.cost is not None and r.first_valid_s is not None
+        ]
+        about = [case, "" if target is None else number(target), number(own_costs[case])]
+        cells = [
+            *(about if method == "auto" else ["", "", ""]),
+            method,
+            f"{group[0].limit_s:g}",
+            str(len(group)),
+            "" if target is None else str(sum(c is not None and c <= target for c in costs)),
+            *(number(costs[n]) for n in (0, len(costs) // 2, -1)),
+            f"{median(firsts):.1f}" if firsts else "",
+            f"{median(r.evaluations_per_s for r in group):,.0f}",
+            f"{max(r.wall_s for r in group):.1f}",
+            f"{max(r.peak_mb for r in group):,.0f}",
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def plot(results: list[Result], path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    cases = [case for case in TARGETS if any(result.case == case for result in results)]
+    figure = Figure(figsize=(13, 2.9 * (len(cases) // 4 + 1)), layout="constrained")
+    styles = {"auto": ("C0", "-"), "ga": ("C1", "-."), "bitabc": ("C2", ":"), "pymoo": ("C3", "")}
+    for number, case in enumerate(cases, start=1):
+        axes, target = figure.add_subplot(len(cases) // 4 + 1, 4, number), TARGETS[case][1]
+        for result in (r for r in results if r.case == case and r.cost is not None):
+            times_s, costs = zip(*result.history, (result.wall_s, result.cost), strict=True)
+            colour, line = styles[result.method]
+            above = [100 * (cost - target) / abs(target) for cost in costs]
+            axes.step(
+                times_s,
+                above,
+                where="post",
+                color=colour,
+                ls=line,
+                marker="" if line else "x",
+                lw=1,
+            )
+        axes.axhline(0, color="black", ls="--", lw=0.8)
+        axes.set(title=case, xscale="log", xlabel="seconds", ylabel="% above target")
+        axes.set_ylim(top=min(axes.get_ylim()[1], 25))
+    keys = [Line2D([], [], color=c, ls=ls, marker="" if ls else "x") for c, ls in styles.values()]
+    figure.legend(
+        keys,
+        styles,
+        loc="lower right",
+        bbox_to_anchor=(0.9, 0.1),
+        title="best valid plan of each run",
+    )
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--peer-seeds", type=int, default=3)
+    parser.add_argument("--long-peers", action="store_true", help="run the peers on net6 too")
+    parser.add_argument("--cases", type=lambda text: text.split(","))
+    options = parser.parse_args()
+    data, output, results, own_costs = options.data.resolve(), options.output, [], {}
+    output.mkdir(parents=True, exist_ok=True)
+    van_zyl = data / "cases/van_zyl.toml"
+    run_measured([*PLAN_COMMAND, van_zyl, "--max-evaluations", 30_000])  # compiles, if need be
+    speed = subprocess.check_output([sys.executable, "-m", "benchmarks.speed", van_zyl], text=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for site, method, limit_s, seeds in runs(data, Path(folder), options):
+            if options.cases is None or site.stem in options.cases:
+                own_costs.setdefault(site.stem, judge(data, site)["cost"])
+                results += [run_once(data, site, method, limit_s, seed) for seed in range(seeds)]
+                (output / "scheduling.md").write_text(f"{table(results, own_costs)}\n\n{speed}")
+                (output / "scheduling.json").write_text(json.dumps([asdict(r) for r in results]))
+    plot(results, output / "cost-against-time.png")
+
+
+if __name__ == "__main__":
+    main()
