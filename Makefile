@@ -1,15 +1,17 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-READY := $(VENV)/.installed
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+PRODUCT := $(VENV)/.product
+READY := $(VENV)/.development
 
 .PHONY: demo test lint install
 
-demo: $(READY)
+demo: $(PRODUCT)
 	$(BIN)/pump-scheduler demo
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -19,7 +21,11 @@ lint: $(READY)
 
 install: $(READY)
 
-$(READY): pyproject.toml requirements-dev.txt
+$(PRODUCT): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --disable-pip-version-check --requirement requirements-dev.txt --editable .
+	$(PIP) --constraint requirements-dev.txt --editable .
+	touch $@
+
+$(READY): $(PRODUCT)
+	$(PIP) --requirement requirements-dev.txt
 	touch $@

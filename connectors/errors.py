@@ -16,6 +16,10 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     return f"Choose from: {list_some(names.values(), 12)}." if names else "There are none."
 
 
+def sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:]}."
+
+
 def list_some(names: Iterable[str], most: int = 5) -> str:
     """Names joined by commas, with a count in place of a long tail."""
     names = list(names)

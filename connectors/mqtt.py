@@ -10,13 +10,17 @@ from typing import Any
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 log = logging.getLogger(__name__)
 
 _ANSWER_WITHIN_S = 5.0
 _RETRY_S = (0.25, 5.0)
+_UNTRIED = "has not answered yet"
 _KEEPALIVE_S = 30
+_MAX_PACKET_BYTES = 16 * 2**20
 _MOST_QUEUED = 5000
 
 
@@ -55,11 +59,12 @@ class MqttLink:
         topics: Sequence[str] = (),
         on_message: Callable[[Message], None] = lambda message: None,
         on_connect: Callable[[], None] = lambda: None,
-        will: Message | None = None,
+        make_will: Callable[[], Message | None] = lambda: None,
     ) -> None:
         self._broker, self._client_id, self._topics = broker, client_id, topics
-        self._on_message, self._on_connect, self._will = on_message, on_connect, will
-        self.problem: str | None = "has not answered yet"  # follows "the broker at host:port"
+        self._on_message, self._on_connect, self._make_will = on_message, on_connect, make_will
+        self._will: Message | None = None
+        self.problem: str | None = _UNTRIED  # follows "the broker at host:port"
         self.denied_topics: set[str] = set()
         self._client: paho.Client | None = None
         self._in_flight: dict[int, str | ReasonCode] = {}  # a topic, or an answer that outran it
@@ -71,6 +76,10 @@ class MqttLink:
     @property
     def connected(self) -> bool:
         return self._client is not None and not self._lost.is_set()
+
+    @property
+    def has_failed(self) -> bool:
+        return self.problem not in (None, _UNTRIED)
 
     def start(self) -> None:
         self._supervisor.start()
@@ -135,6 +144,7 @@ class MqttLink:
         self.problem = problem
 
     def _connect(self) -> paho.Client:
+        self._will = self._make_will()
         try:
             return self._connect_with(paho.MQTTv5)
         except _Refused as refusal:
@@ -169,7 +179,10 @@ class MqttLink:
         client.on_disconnect = on_disconnect
         try:
             # A blocking connect is the only way to learn why TLS failed.
-            client.connect(self._broker.host, self._broker.port, _KEEPALIVE_S)
+            limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            limits.MaximumPacketSize = _MAX_PACKET_BYTES
+            asked = limits if protocol == paho.MQTTv5 else None
+            client.connect(self._broker.host, self._broker.port, _KEEPALIVE_S, properties=asked)
         except ssl.SSLCertVerificationError as error:
             raise _Refused(
                 f"has a certificate that fails the check ({error.verify_message})"
@@ -228,9 +241,8 @@ class MqttLink:
             self.denied_topics = self.denied_topics - {topic}
 
 
-def topic_level(name: str) -> str:
-    """A name as one level of a topic, with MQTT's special characters percent-encoded."""
-    return "".join(f"%{ord(c):02X}" if c in "%/+#" or c < " " else c for c in name)
+def matches(topic_filter: str, topic: str) -> bool:
+    return bool(paho.topic_matches_sub(topic_filter, topic))
 
 
 def _hang_up(client: paho.Client) -> None:

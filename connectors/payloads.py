@@ -54,17 +54,6 @@ def decode_object(payload: bytes) -> dict[str, Any]:
     return document
 
 
-def decode_sample(payload: bytes) -> Sample:
-    """A plain value, or an object with `value` and optionally `time` and `quality`."""
-    text = decode_text(payload)
-    if not text.startswith("{"):
-        return Sample(to_number(text.strip('"')))
-    document = decode_object(payload)
-    if "value" not in document:
-        raise ValueError('the object has no "value"')
-    return make_sample(document["value"], document.get("time"), document.get("quality"))
-
-
 def make_sample(value: Any, time: Any, quality: Any, time_unit: str | None = None) -> Sample:
     number = None if value is None else to_number(value)
     moment = None if time is None else to_time(time, time_unit)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from connectors.errors import InputError, suggest
 from connectors.times import to_utc
 from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.optimiser.turn import WORKER_MODULE
+from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import Effort, plan_site
 from scheduler_service.search.workers import LocalWorkers

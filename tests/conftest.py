@@ -5,11 +5,11 @@ from epanet import toolkit  # noqa: F401  # before wntr loads its older library 
 from hypothesis import settings
 
 from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.optimiser.turn import WORKER_MODULE
+from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.planning.planner import Effort, plan_site
 from scheduler_service.search.workers import LocalWorkers
-from tests.support.servers import COMMAND, Mosquitto, Process, Scada
-from tests.support.sites import MONDAY
+from tests.support.servers import COMMAND, INFLUX_PASSWORD, InfluxDb, Mosquitto, Process, Scada
+from tests.support.sites import MONDAY, write_site
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -50,12 +50,39 @@ def mosquitto(tmp_path, cleanup):
 
 @pytest.fixture
 def connect(cleanup):
-    def connect(broker, **options):
-        scada = Scada(broker.port, "pump-scheduler/village", **options)
+    def connect(broker, prefix="pump-scheduler/village", **options):
+        scada = Scada(broker.port, prefix, **options)
         cleanup.callback(scada.close)
         return scada
 
     return connect
+
+
+@pytest.fixture
+def scada(mosquitto, connect):
+    return connect(mosquitto)
+
+
+@pytest.fixture
+def influxdb(tmp_path, cleanup):
+    server = InfluxDb(tmp_path)
+    cleanup.callback(server.stop)
+    server.start().query(f"CREATE USER admin WITH PASSWORD '{INFLUX_PASSWORD}' WITH ALL PRIVILEGES")
+    server.query("CREATE DATABASE pumps")
+    return server
+
+
+@pytest.fixture
+def live_site(tmp_path, mosquitto):
+    """Write the village's site file for the test's broker. `settings` may go on with [service]."""
+
+    def write(settings=""):
+        return write_site(
+            tmp_path,
+            f"[mqtt]\nport = {mosquitto.port}\n[service]\nhttp = '127.0.0.1:0'\n{settings}",
+        )
+
+    return write
 
 
 @pytest.fixture

@@ -1,21 +1,25 @@
 """`check`: find what is wrong with a site before it matters."""
 
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import options
 
+if TYPE_CHECKING:
+    from scheduler_service.site.model import Site
+
 
 def check(
     site_path: options.SitePath,
     tariff: options.TariffPath = None,
-    connect: Annotated[bool, typer.Option("--connect", help="Also try the MQTT broker.")] = False,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also try the broker and InfluxDB.")
+    ] = False,
 ) -> None:
     """Check the site file, the model, the tariff and every id."""
-    from connectors.mqtt import Broker, MqttLink
     from scheduler_service.cli.timeline import printable
     from scheduler_service.planning.fitness import concerns
     from scheduler_service.site.load import load_site
@@ -28,13 +32,32 @@ def check(
         f"{len(network.pumps)} pumps ({len(site.scheduled_pumps)} scheduled); "
         f"{network.units.flow}, {network.units.length} and {network.units.pressure}.",
         *dict.fromkeys(f"Tariff: {pump.tariff.name}." for pump in site.pumps.values()),
-        f"Clock: {site.zone}.",
+        f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, and {len(site.sensors)} mapped sensors.",
         *(f"Warning: {warning}" for warning in warnings),
     ]
     print("\n".join(map(printable, lines)))
     if connect:
-        address = Broker(site.mqtt.host, site.mqtt.port)
-        if problem := MqttLink(address).try_once():
-            raise InputError(f"{site.path}: the broker at {address} {problem}. Check [mqtt].")
-        print(f"Broker: {address} accepts the connection.")
+        _try_connections(site)
     print(f"{site.path} is in order" + (", apart from the warnings." if warnings else "."))
+
+
+def _try_connections(site: "Site") -> None:
+    from connectors.influx import InfluxError
+    from connectors.mqtt import MqttLink
+    from scheduler_service.site.access import broker_of, http_token_of, influx_of
+
+    broker, influx, problems = broker_of(site), influx_of(site), []
+    http_token_of(site)
+    if problem := MqttLink(broker).try_once():
+        problems.append(f"{site.path}: the broker at {broker} {problem}. Check [mqtt].")
+    else:
+        print(f"Broker: {broker} accepts the login.")
+    if influx is not None:
+        try:
+            influx.check()
+            print("InfluxDB: the database answers.")
+        except InfluxError as error:
+            problems.append(f"{site.path}: InfluxDB {error}. Check [influxdb].")
+        influx.close()
+    if problems:
+        raise InputError("\n".join(problems))

@@ -15,6 +15,7 @@ import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import options
+from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:
     from scheduler_service.simulation.plant import Plant
@@ -64,7 +65,9 @@ def demo(
             flush=True,
         )
         shown = None
-        loop = run_closed_loop(site, plant, start + duration, effort, worker_count, stop.is_set)
+        loop = run_closed_loop(
+            site, plant, start + duration, effort, WorkerChoice(worker_count), stop.is_set
+        )
         for plan in stack.enter_context(closing(loop)):
             if plan is not None and plan is not shown:
                 if shown is None:
@@ -113,7 +116,7 @@ def _example_site(host: str, port: int, state_dir: str) -> "Site":
     return replace(
         site,
         mqtt=site.mqtt.model_copy(update={"host": host, "port": port, "prefix": prefix}),
-        service=site.service.model_copy(update={"state_dir": state_dir}),
+        service=site.service.model_copy(update={"state_dir": state_dir, "http": "127.0.0.1:0"}),
     )
 
 

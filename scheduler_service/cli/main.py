@@ -2,12 +2,13 @@
 
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from connectors.errors import InputError
-from scheduler_service.cli import check, demo, init, plan, run
+from scheduler_service.cli import check, control, demo, history, init, listen, plan, run
 from scheduler_service.cli.options import BAD_INPUT
 
 app = typer.Typer(
@@ -18,7 +19,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, init.init, check.check, plan.plan, run.run):
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    demo.demo, init.init, check.check, plan.plan, run.run, listen.listen,
+    control.status, control.replan, control.outage, history.history,
+)  # fmt: skip
+for command in _COMMANDS:
     app.command()(command)
 
 

@@ -62,6 +62,9 @@ WorkerCount = Annotated[
     int | None,
     typer.Option("--workers", min=1, metavar="N", help="Search processes. Default: one a core."),
 ]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
+]
 
 
 def seconds_left(time_limit_s: float) -> float:

@@ -13,6 +13,8 @@ from connectors.errors import InputError
 from connectors.text import read_text, write_text
 from connectors.times import parse_clock_s, parse_timestamp, to_utc
 from scheduler_service.cli import options
+from scheduler_service.planning.optimiser import WORKER_MODULE
+from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:
     from scheduler_service.planning.plan import Plan
@@ -45,21 +47,12 @@ def plan(
     max_evaluations: options.MaxEvaluations = None,
     seed: options.Seed = 0,
     worker_count: options.WorkerCount = None,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
-    ] = None,
+    cluster: options.Cluster = None,
 ) -> None:
     """Find the cheapest safe schedule. Ctrl-C returns the best one so far."""
-    from scheduler_service.search.workers import DaskWorkers, LocalWorkers
-
     # The workers load their code while this process loads its own.
-    preload = "scheduler_service.planning.optimiser.worker"
-    with (
-        options.stop_on_signals() as stop,
-        closing(
-            DaskWorkers(cluster) if cluster else LocalWorkers(worker_count, preload)
-        ) as workers,
-    ):
+    choice = WorkerChoice(worker_count, cluster)
+    with options.stop_on_signals() as stop, closing(choice.open(WORKER_MODULE)) as workers:
         from scheduler_service.cli.progress import showing_progress
         from scheduler_service.cli.timeline import print_plan
         from scheduler_service.planning.conditions import Conditions

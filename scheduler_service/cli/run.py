@@ -1,9 +1,10 @@
 """`run`: the daemon."""
 
+import signal
 from contextlib import closing
 
-from connectors.errors import InputError
 from scheduler_service.cli import options
+from scheduler_service.search.workers import WorkerChoice
 
 
 def run(
@@ -13,16 +14,17 @@ def run(
     max_evaluations: options.MaxEvaluations = None,
     seed: options.Seed = 0,
     worker_count: options.WorkerCount = None,
+    cluster: options.Cluster = None,
 ) -> None:
-    """Run the daemon in the foreground, until Ctrl-C or SIGTERM."""
+    """Run the daemon in the foreground, until Ctrl-C or SIGTERM. SIGHUP reloads the site."""
+    hangups: list[int] = []
+    signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     with options.stop_on_signals() as stop:
         from scheduler_service.daemon.service import Service
         from scheduler_service.site.load import load_site
 
         effort = options.effort(algorithm, time_limit, max_evaluations, seed)
         site = load_site(site_path)
-        if not site.scheduled_pumps:
-            raise InputError(f"{site_path}: there is no pump to schedule.")
         options.start_logging()
-        with closing(Service(site, effort, worker_count)) as service:
-            service.run(stop)
+        with closing(Service(site, effort, WorkerChoice(worker_count, cluster))) as service:
+            service.run(stop, wants_reload=lambda: bool(hangups and hangups.pop()))

@@ -5,14 +5,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
-from connectors.errors import list_some
+from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.daemon.advice import Advice, advise, no_advice
-from scheduler_service.daemon.inputs import CommandId, Input, OutageCommand, PlanCommand, Reading
+from scheduler_service.daemon.inputs import (
+    CommandId,
+    Input,
+    OutageCommand,
+    PlanCommand,
+    Reading,
+    StillTrue,
+)
 from scheduler_service.daemon.jobs import JobFailed, Planner
 from scheduler_service.daemon.journal import Journal
 from scheduler_service.daemon.levels import Estimate
-from scheduler_service.daemon.native import UNKNOWN_AGE
 from scheduler_service.daemon.outlet import Outlet
 from scheduler_service.daemon.replanning import Choice, Request
 from scheduler_service.daemon.situation import Situation
@@ -59,13 +65,29 @@ class Controller:
         self._wish = _Wish()
         self._job: _Wish | None = None
         self._advice: dict[str, Advice] = {}
+        self._doubted: set[str] = set()
         self._failures = 0
         self._drift_noted_at: datetime | None = None
         self._announced: Plan | None = None
         if self.plan is not None and self._in_force(now):
             self._timetable.planned_from(self.plan.start, self.plan.issued_at)
         else:
+            self._announced = self.plan  # so that a plan which ran out meanwhile is taken down
             self._want("the daemon started")
+        for reason in store.fact("unanswered", []):
+            self._want(reason)
+        if store.fact("site_digest", site.digest) != site.digest:
+            self._want("a change of site")
+        self.journal.remember(site_digest=site.digest)
+
+    def advised_state(self, pump: str) -> bool | None:
+        return self._advice[pump].running if pump in self._advice else None
+
+    def in_force(self) -> Plan | None:
+        return self.plan if self._in_force(self._clock()) else None
+
+    def following(self) -> Plan | None:
+        return self._followed(self._clock())
 
     @property
     def is_planning(self) -> bool:
@@ -74,10 +96,13 @@ class Controller:
     def handle(self, given: Input) -> None:
         now, outlook = self._clock(), self.situation.outlook
         if isinstance(given, Reading):
-            if given.fault != UNKNOWN_AGE:
+            if given.is_kept:
                 self.journal.reading(given)
             if not given.is_backfill:
                 self.situation.note(given, self.plan)
+            return
+        if isinstance(given, StillTrue):
+            self.situation.confirm(given)
             return
         if isinstance(given, PlanCommand):
             self._want("a request")
@@ -85,7 +110,7 @@ class Controller:
         elif isinstance(given, OutageCommand):
             self._set_outage(given, now)
         elif isinstance(given, Forecast):
-            if outlook.add_forecast(given):
+            if outlook.add_forecast(given, now):
                 self._want("a new forecast")
         elif outlook.add_prices(given, now):
             self._want("new prices")
@@ -111,7 +136,12 @@ class Controller:
         self._restart_job()
         self.site = self.situation.site = site
         self._timetable = Timetable(site, self._clock())
-        self._want("the site changed")
+        self._want("a change of site")
+        self.journal.remember(site_digest=site.digest)
+
+    def announce_again(self) -> None:
+        """For outlets that have only just been attached."""
+        self._announced, self._advice, self.journal.status = None, {}, {}
 
     def note_clock_jump(self, jump_s: float) -> None:
         now, way = self._clock(), "forward" if jump_s > 0 else "back"
@@ -128,6 +158,13 @@ class Controller:
     def _want(self, reason: str) -> None:
         if reason not in self._wish.reasons:
             self._wish.reasons.append(reason)
+            self._remember_wishes()
+
+    def _remember_wishes(self) -> None:
+        """A trigger that no search has answered yet outlives a restart."""
+        self.journal.remember(
+            unanswered=[*(self._job.reasons if self._job else ()), *self._wish.reasons]
+        )
 
     def _in_force(self, now: datetime) -> bool:
         plan, site = self.plan, self.site
@@ -196,6 +233,10 @@ class Controller:
                 doing = "is stopped, but should run" if advised else "runs, but should be stopped"
                 self.journal.event("pump_not_following", f"Pump {pump} {doing}.", pump=pump)
                 self._want(f"pump {pump} not following the plan")
+        doubts = {name: e.doubt for name, e in estimates.items() if e.doubt and self.plan}
+        for name in doubts.keys() - self._doubted:
+            self.journal.event("level_in_doubt", sentence(doubts[name]), tank=name)
+        self._doubted = set(doubts)
         plan = self._followed(now)
         paused = self._drift_noted_at is not None and now - self._drift_noted_at < _DRIFT_PAUSE
         if plan is None or paused or self._job is not None:
@@ -211,7 +252,7 @@ class Controller:
             self._wish.commands.clear()
             return
         from_now, on_grid = self.situation.from_now(estimates, self.plan, now), None
-        if (plan := self._followed(now)) and plan.step_s == self.site.planning.step_s:
+        if plan := self._followed(now):
             on_grid = self.situation.on_grid(from_now, plan, now)
         self._job, self._wish = self._wish, _Wish()
         log.info("Planning, because of %s", " and ".join(self._job.reasons))
@@ -229,6 +270,7 @@ class Controller:
             problem = str(failure)
             self.journal.event("planning_failed", f"No new plan: {problem}.")
         self._job = None
+        self._remember_wishes()
         self.journal.trouble("planning", problem and f"no new plan: {problem}")
         if problem is None:
             self._failures = 0
@@ -261,7 +303,7 @@ class Controller:
         """The plan in force was among those that failed, so it gives no more advice."""
         problem = f"no feasible plan was found. {nearest.violations[0].message.rstrip('.')}"
         document = nearest.model_dump(mode="json", by_alias=True)
-        self.journal.event("no_feasible_plan", f"N{problem[1:]}.", plan=document)
+        self.journal.event("no_feasible_plan", sentence(problem), plan=document)
         if self.plan is not None:
             self._withdrawn = True
             self.journal.remember(withdrawn=self.plan.sequence)

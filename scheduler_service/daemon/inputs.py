@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal
 
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Window
+from scheduler_service.site.sensors import Kind
 from tariffs.price_list import PriceList
 
-Kind = Literal["level", "pressure", "flow", "pump"]
 CommandId = str | int | float | None
 
 
@@ -20,6 +19,16 @@ class Reading:
     time: datetime
     fault: str | None = None  # why it cannot be used
     is_backfill: bool = False  # for the history only
+    is_kept: bool = True  # in the history
+
+
+@dataclass(frozen=True)
+class StillTrue:
+    """A source that reports only changes is known to be alive, so its last value stands."""
+
+    kind: Kind
+    element: str
+    time: datetime
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class OutageCommand:
 
 
 Command = PlanCommand | OutageCommand
-Input = Reading | Forecast | PriceList | Command
+Input = Reading | StillTrue | Forecast | PriceList | Command
 
 
 class BadCommand(ValueError):

@@ -1,5 +1,6 @@
 """Run planning jobs where a crash or a hang costs that job alone."""
 
+import os
 import time
 from concurrent.futures import BrokenExecutor, Future
 from functools import cache
@@ -7,9 +8,10 @@ from typing import Protocol
 
 from connectors.errors import InputError
 from scheduler_service.daemon.replanning import Choice, Request, choose_plan
-from scheduler_service.planning.optimiser.turn import WORKER_MODULE
-from scheduler_service.search.workers import LocalWorkers
+from scheduler_service.planning.optimiser import WORKER_MODULE
+from scheduler_service.search.workers import LocalWorkers, WorkerChoice, Workers
 
+_NICENESS = 10
 _TIME_LIMITS_ALLOWED = 2  # the fallbacks of a replan come on top of its time limit
 
 
@@ -27,18 +29,18 @@ class Planner(Protocol):
 
 
 class ProcessPlanner:
-    def __init__(self, worker_count: int | None = None, grace_s: float = 90.0) -> None:
+    def __init__(self, workers: WorkerChoice, grace_s: float = 90.0) -> None:
         """`grace_s` covers starting processes and compiling the search."""
-        self._worker_count, self._grace_s = worker_count, grace_s
+        self._workers, self._grace_s = workers, grace_s
         self._process = LocalWorkers(1)
-        self._process.submit(_warm_up, worker_count)
+        self._process.submit(_warm_up, workers)
         self._job: Future[Choice] | None = None
         self._deadline = 0.0
 
     def start(self, request: Request) -> None:
         limit_s = request.effort.time_limit_s or request.site.planning.time_limit_s
         self._deadline = time.monotonic() + _TIME_LIMITS_ALLOWED * limit_s + self._grace_s
-        self._job = self._process.submit(_run_job, request, self._worker_count)
+        self._job = self._process.submit(_run_job, request, self._workers)
 
     def poll(self) -> Choice | None:
         assert self._job is not None
@@ -54,6 +56,7 @@ class ProcessPlanner:
         except InputError as error:
             raise JobFailed(str(error).rstrip(".")) from None
         except Exception as error:
+            self.cancel()  # the next job starts afresh, and reconnects to a cluster if need be
             raise JobFailed(f"the search failed with {error!r}") from error
 
     def cancel(self) -> None:
@@ -61,13 +64,14 @@ class ProcessPlanner:
 
 
 @cache
-def _search_workers(count: int | None) -> LocalWorkers:
-    return LocalWorkers(count, WORKER_MODULE)
+def _search_workers(choice: WorkerChoice) -> Workers:
+    os.nice(_NICENESS)  # inherited: readings and advice must not wait for a search
+    return choice.open(WORKER_MODULE)
 
 
-def _warm_up(count: int | None) -> None:
-    _search_workers(count)
+def _warm_up(choice: WorkerChoice) -> None:
+    _search_workers(choice)
 
 
-def _run_job(request: Request, count: int | None) -> Choice:
-    return choose_plan(request, _search_workers(count))
+def _run_job(request: Request, choice: WorkerChoice) -> Choice:
+    return choose_plan(request, _search_workers(choice))

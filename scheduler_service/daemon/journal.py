@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _MOST_UNSAVED_READINGS = 200_000
 _FLUSH_EVERY = timedelta(seconds=1)
-_PRUNE_EVERY = timedelta(hours=1)
+_PRUNE_EVERY = timedelta(minutes=10)
 _MALFORMED_LOGGED_PER_MINUTE = 30
 
 
@@ -29,7 +29,7 @@ class Journal:
         self, store: Store, outlets: Sequence[Outlet], clock: Callable[[], datetime]
     ) -> None:
         self._store, self._outlets, self._clock = store, outlets, clock
-        self.status: Json = {"state": "waiting", "reasons": []}
+        self.status: Json = {}
         self.advised_pumps: list[str] = store.fact("advised_pumps", [])
         self.reading_count = self.malformed_count = 0
         self._troubles: dict[str, str] = {}

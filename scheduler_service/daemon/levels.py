@@ -24,6 +24,7 @@ class Estimate:
 class _Gauge:
     latest: Reading | None = None
     good: Reading | None = None
+    confirmed_at: datetime | None = None
     unchanged_since: datetime | None = None
     expected_move_m: float = 0.0  # since the value last changed, summed over the plans in force
     unread_move_m: float = 0.0  # since the last good reading
@@ -50,6 +51,17 @@ class Levels:
                 gauge.unchanged_since, gauge.expected_move_m = reading.time, 0.0
             gauge.good, gauge.unread_move_m = reading, 0.0
 
+    def confirm(self, tank: str, time: datetime) -> None:
+        if (gauge := self._gauges.get(tank)) and gauge.latest and gauge.latest.fault is None:
+            gauge.confirmed_at, gauge.unread_move_m = time, 0.0
+
+    def heard_at(self, tank: str) -> datetime | None:
+        """When the tank's level was last known for sure."""
+        gauge = self._gauges.get(tank, _Gauge())
+        if gauge.good is None:
+            return None
+        return max(gauge.good.time, gauge.confirmed_at or gauge.good.time)
+
     def follow(self, plan: Plan | None, now: datetime) -> None:
         """Carry each gauge forward by what the plan expects, in case it falls silent."""
         since, self._followed_to = self._followed_to, now
@@ -63,7 +75,11 @@ class Levels:
     def forget_after(self, now: datetime) -> None:
         """After the clock is set back, readings from its future would never be replaced."""
         gauges = self._gauges.items()
-        self._gauges = {name: g for name, g in gauges if g.latest and g.latest.time <= now}
+        self._gauges = {
+            name: g
+            for name, g in gauges
+            if g.latest and max(g.latest.time, g.confirmed_at or now) <= now
+        }
 
     def estimate(self, site: Site, name: str, now: datetime, has_plan: bool) -> Estimate:
         gauge, service = self._gauges.get(name, _Gauge()), site.service
@@ -72,7 +88,10 @@ class Levels:
             return Estimate(None, f"no level has arrived for tank {name}")
         if good is None or good.value is None or gauge.unchanged_since is None:
             return Estimate(None, f"the level of tank {name} {latest.fault}")
-        age_s, move_m = (now - good.time).total_seconds(), gauge.unread_move_m
+        age_s, move_m = (
+            (now - (self.heard_at(name) or good.time)).total_seconds(),
+            gauge.unread_move_m,
+        )
         unchanged_s = (now - gauge.unchanged_since).total_seconds()
         at_wall = not tank.floor_m + 0.01 < good.value < tank.top_m - 0.01
         has_moved = abs(gauge.expected_move_m) > _FROZEN_DESPITE * tank.range_m

@@ -3,7 +3,8 @@
 import json
 from collections import deque
 
-from connectors.mqtt import Message, MqttLink, topic_level
+from connectors.mqtt import Message, MqttLink
+from connectors.topics import topic_level
 from scheduler_service.daemon.advice import Advice
 from scheduler_service.daemon.outlet import Json, Outlet
 from scheduler_service.planning.plan import Plan

@@ -3,32 +3,31 @@
 import math
 from collections.abc import Collection
 from datetime import datetime, timedelta
-from typing import Any, cast, get_args
+from typing import Any, cast
 from urllib.parse import unquote
 
 from connectors.errors import InputError, suggest
+from connectors.formats import decode_records
 from connectors.mqtt import Message
-from connectors.payloads import Sample, brief, decode_object, decode_sample, to_number, to_time
+from connectors.payloads import brief, decode_object, to_number, to_time
 from connectors.times import WEEK_S, parse_duration_s
 from scheduler_service.daemon.inputs import (
     BadCommand,
     Command,
     CommandId,
     Input,
-    Kind,
     OutageCommand,
     PlanCommand,
-    Reading,
 )
+from scheduler_service.daemon.quality import judge
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Site, Window
+from scheduler_service.site.sensors import KINDS, Sensor, elements
 from tariffs.price_list import PriceList, build_price_list
 from tariffs.prices import Price
 
 LIVE_PRICES = "in/prices"
-UNKNOWN_AGE = "is retained without a time, so its age is unknown"
 MAX_SERIES_LENGTH = 10_000
-_CLOCK_SKEW = timedelta(minutes=2)
 _MOST_DEMAND_FACTOR = 1000
 _OPEN_ENDED = timedelta(days=3650)
 _MAX_ID_LENGTH = 200
@@ -50,32 +49,14 @@ def decode(site: Site, route: str, message: Message, now: datetime) -> Input | N
         case ["in", "forecast", *zone]:
             name = _known("zone", zone[0], site.zones) if zone else None
             return _forecast(name, decode_object(message.payload), now)
-        case ["in", word, element] if word in get_args(Kind):
-            kind = cast(Kind, word)
-            element = _known(*_elements(site, kind, element))
-            sample, scale = decode_sample(message.payload), 1e-3 if kind == "flow" else 1.0
-            if sample.value is not None:
-                sample = Sample(sample.value * scale, sample.time, sample.good)
-            return to_reading(site, kind, element, sample, now, message.retained)
+        case ["in", kind, element] if kind in KINDS:
+            noun, known = elements(site.network, kind)
+            sensor = Sensor(
+                kind, _known(noun, element, known), gain=1e-3 if kind == "flow" else 1.0
+            )
+            (record,) = decode_records("plain", message.payload, sensor.paths)
+            return judge(site, sensor, record.sample(), now, message.retained)
     raise ValueError("this is not one of the daemon's topics")
-
-
-def to_reading(
-    site: Site, kind: Kind, element: str, sample: Sample, now: datetime, retained: bool
-) -> Reading:
-    """Judge a sample that is already in SI units."""
-    value, fault = sample.value, None
-    if sample.time is not None and sample.time > now + _CLOCK_SKEW:
-        raise ValueError("the reading is dated in the future; check the sender's clock")
-    if not sample.good or value is None:
-        fault = "has bad quality"
-    elif kind == "pump" and value not in (0, 1):
-        raise ValueError(f"a pump's state is 0 or 1, not {value:g}")
-    elif kind == "level" and not site.network.tanks[element].is_plausible(value):
-        fault = f"reads {value:.6g} m, which is impossible"
-    elif retained and sample.time is None and not site.service.trust_retained:
-        fault = UNKNOWN_AGE
-    return Reading(kind, element, value, min(sample.time or now, now), fault)
 
 
 def decode_command(site: Site, name: str, payload: bytes, now: datetime) -> Command:
@@ -97,19 +78,6 @@ def _command_id(given: Any) -> CommandId:
     if given is None or (is_plain and len(str(given)) <= _MAX_ID_LENGTH):
         return cast(CommandId, given)
     raise ValueError(f"an id is a number or text of up to {_MAX_ID_LENGTH} characters")
-
-
-def _elements(site: Site, kind: Kind, name: str) -> tuple[str, str, Collection[str]]:
-    network = site.network
-    match kind:
-        case "level":
-            return "tank", name, network.tanks
-        case "pressure":
-            return "junction", name, network.junctions
-        case "flow":
-            return "link", name, network.links
-        case "pump":
-            return "pump", name, network.pumps
 
 
 def _known(noun: str, name: str, known: Collection[str]) -> str:

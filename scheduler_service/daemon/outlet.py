@@ -28,5 +28,8 @@ class Outlet:
     def reply(self, reply: Json) -> None:
         pass
 
+    def step(self) -> None:
+        """Called after each tick, for work of the outlet's own."""
+
     def readings(self, readings: Sequence[Reading], plan: Plan | None) -> None:
         pass

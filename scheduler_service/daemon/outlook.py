@@ -11,6 +11,7 @@ from tariffs.coverage import known_prices
 from tariffs.price_list import PriceList
 
 _PRICES_KEPT = timedelta(days=8)  # the "previous day" fallback looks back a week
+_MOST_FORECASTS = 1000
 _MOST_PRICES = 20_000
 MAX_OUTAGES_PER_PUMP = 100
 
@@ -23,12 +24,18 @@ class Outlook(BaseModel):
     outages: dict[str, list[Window]] = Field(default_factory=dict)
     end_levels_m: dict[str, float] = Field(default_factory=dict)
 
-    def add_forecast(self, forecast: Forecast) -> bool:
-        """Replace the zone's forecast. False if it is the same."""
-        is_new = forecast not in self.forecasts
-        others = [known for known in self.forecasts if known.zone != forecast.zone]
-        self.forecasts = [*others, forecast] if is_new else self.forecasts
-        return is_new
+    def add_forecast(self, forecast: Forecast, now: datetime) -> bool:
+        """It replaces the zone's forecast from its start on. False if nothing changes."""
+        if forecast in self.forecasts:
+            return False
+        kept = []
+        for known in self.forecasts:
+            if known.zone == forecast.zone:
+                steps = int((forecast.start - known.start).total_seconds() // known.step_s)
+                known = replace(known, values=known.values[: max(0, steps)])
+            kept += [known] if known.values and known.end > now else []
+        self.forecasts = [*kept, forecast][-_MOST_FORECASTS:]
+        return True
 
     def add_prices(self, prices: PriceList, now: datetime) -> bool:
         """Lay new prices over the old. False if nothing changes for the week ahead."""

@@ -21,6 +21,7 @@ class PumpLog:
             for pump, switches in stored.items()
         }
         self._readings: dict[str, Reading] = {}
+        self._confirmed_at: dict[str, datetime] = {}
         self.unsaved = False
 
     def to_json(self) -> dict[str, list[tuple[str, bool]]]:
@@ -39,6 +40,9 @@ class PumpLog:
             time = reading.time if pump in self._switches else _LONG_AGO
             self._switch(pump, _on_schedule(plan, pump, time), bool(reading.value))
 
+    def confirm(self, pump: str, time: datetime) -> None:
+        self._confirmed_at[pump] = time
+
     def assume(self, pump: str, plan: Plan, now: datetime) -> None:
         """Take it that a pump without telemetry has followed the plan up to now."""
         switches = self._switches.get(pump, [])
@@ -50,9 +54,10 @@ class PumpLog:
 
     def measured(self, pump: str, now: datetime, stale_after_s: float) -> bool | None:
         reading = self._readings.get(pump)
-        if reading is None or reading.fault or (now - reading.time).total_seconds() > stale_after_s:
+        if reading is None or reading.fault:
             return None
-        return bool(reading.value)
+        heard_at = max(reading.time, self._confirmed_at.get(pump, reading.time))
+        return bool(reading.value) if (now - heard_at).total_seconds() <= stale_after_s else None
 
     def histories(self, moment: datetime) -> dict[str, PumpHistory]:
         """Each pump as it was just before `moment`."""
@@ -67,6 +72,7 @@ class PumpLog:
     def forget_after(self, now: datetime) -> None:
         """After the clock is set back. The switches still count, as if they had just happened."""
         self._readings = {pump: r for pump, r in self._readings.items() if r.time <= now}
+        self._confirmed_at.clear()
         for switches in self._switches.values():
             switches[:] = [(min(time, now), running) for time, running in switches]
 

@@ -50,7 +50,7 @@ def choose_plan(request: Request, workers: Workers) -> Choice:
 
     share = 1.0
     if (on_grid := request.on_grid) is not None:
-        committed_until = request.now + timedelta(seconds=max(site.service.commit_ahead_s, 1))
+        committed_until = request.now + timedelta(seconds=max(site.service.commit_ahead_s, limit_s))
         kept = None
         if not request.wants_fresh:
             kept_until = max(

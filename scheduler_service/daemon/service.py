@@ -1,29 +1,40 @@
-"""The daemon: the controller, wired to a broker and driven by one loop."""
+"""The daemon: the controller, wired to the outside world and driven by one loop."""
 
+import json
 import logging
-import queue
 import secrets
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import UTC, datetime
 
-from connectors.mqtt import Broker, Message, MqttLink
-from scheduler_service.daemon import native
+from connectors import systemd
+from connectors.errors import InputError
+from scheduler_service.daemon.broker_side import BrokerSide
+from scheduler_service.daemon.command_desk import CommandDesk
 from scheduler_service.daemon.controller import Clock, Controller
-from scheduler_service.daemon.inputs import BadCommand, Command, PlanCommand
+from scheduler_service.daemon.http_server import HttpServer
+from scheduler_service.daemon.influx_outlet import InfluxOutlet
+from scheduler_service.daemon.inputs import BadCommand, Command, Input, PlanCommand
 from scheduler_service.daemon.jobs import ProcessPlanner
-from scheduler_service.daemon.mqtt_outlet import MqttOutlet, last_will
+from scheduler_service.daemon.native import decode_command
+from scheduler_service.daemon.outlet import Json, Outlet
+from scheduler_service.daemon.snapshot import Snapshot, take_snapshot
 from scheduler_service.daemon.store import Store
 from scheduler_service.planning.planner import Effort
+from scheduler_service.search.workers import WorkerChoice
+from scheduler_service.site.access import broker_terms, http_token_of, influx_of
+from scheduler_service.site.load import load_site
 from scheduler_service.site.model import Site
 
 log = logging.getLogger(__name__)
 
 MAX_COMMANDS_PER_MINUTE = 30
 _TICK_S = 0.1
-_MOST_WAITING_MESSAGES = 100_000
+_CLOCK_JUMP_S = 30.0
+_WATCHDOG_EVERY_S = 1.0
 
 
 def system_clock() -> datetime:
@@ -35,78 +46,153 @@ class Service:
         self,
         site: Site,
         effort: Effort,
-        worker_count: int | None = None,
+        workers: WorkerChoice,
         clock: Clock = system_clock,
+        is_real_time: bool = True,
     ) -> None:
-        self._clock, self._prefix = clock, site.topic_prefix
-        self._inbox: queue.Queue[tuple[Message, datetime]] = queue.Queue(_MOST_WAITING_MESSAGES)
-        self._reconnected = threading.Event()
+        """Raises InputError. A clock that is not real time is not watched for jumps."""
+        _require_pumps(site)
+        self._clock, self._is_real_time = clock, is_real_time
+        self._clock_skew_s = clock().timestamp() - time.monotonic()
         self._command_times: deque[float] = deque(maxlen=MAX_COMMANDS_PER_MINUTE)
+        self._desk, self._snapshot = CommandDesk(), Snapshot()
+        self._outlets: list[Outlet] = []
         with ExitStack() as opened:
-            store = Store(site.state_dir)
+            self._store = store = Store(site.state_dir)
             opened.callback(store.close)
-            planner = ProcessPlanner(worker_count)
-            opened.callback(planner.cancel)
             # The same id after a restart makes the broker send the old last will first, not later.
-            client_id = store.fact("client_id", f"pump-sched-{secrets.token_hex(6)}")
-            self.link = MqttLink(
-                Broker(site.mqtt.host, site.mqtt.port),
-                client_id,
-                [f"{self._prefix}/in/#", f"{self._prefix}/cmd/#"],
-                on_message=lambda message: self._inbox.put((message, clock()), timeout=10),
-                on_connect=self._reconnected.set,
-                will=last_will(self._prefix),
-            )
-            opened.callback(self.link.close)
-            self._outlet = MqttOutlet(self.link, self._prefix)
-            self.controller = Controller(site, store, planner, [self._outlet], clock, effort)
-            self.controller.journal.remember(client_id=client_id)
-            self.link.start()
+            self._client_id = store.fact("client_id", f"pumps-{secrets.token_hex(6)}")
+            self.broker = BrokerSide(site, self._client_id)
+            self._influx = self._open_influx(site)
+            opened.callback(self._close_links)
+            self.http = HttpServer(site, lambda: self._snapshot, self._desk)
+            opened.callback(self.http.close)
+            planner = ProcessPlanner(workers)
+            opened.callback(planner.cancel)
+            self._attach_outlets()
+            self.controller = Controller(site, store, planner, self._outlets, clock, effort)
+            self.controller.journal.remember(client_id=self._client_id)
+            self.broker.start()
             self._opened = opened.pop_all()
 
-    def run(self, stop: threading.Event) -> None:
-        while not stop.is_set():
+    def run(self, stop: threading.Event, wants_reload: Callable[[], bool]) -> None:
+        systemd.notify("READY=1")
+        petted_at = 0.0
+        while not stop.wait(_TICK_S):
+            if wants_reload():
+                self.reload()
             self.step()
+            if time.monotonic() - petted_at > _WATCHDOG_EVERY_S:
+                petted_at = time.monotonic()
+                systemd.notify(f"WATCHDOG=1\nSTATUS={self._snapshot.status['state']}")
+        systemd.notify("STOPPING=1")
 
-    def step(self, wait_s: float = _TICK_S) -> None:
-        """Take in messages for a moment, then act on them."""
-        deadline = time.monotonic() + wait_s
-        while (left_s := deadline - time.monotonic()) > 0:
+    def step(self) -> None:
+        """Take in what has arrived, act on it, and tell the world."""
+        controller, journal = self.controller, self.controller.journal
+        self._watch_clock()
+        for topic, digest in self.broker.receive(self._clock()):
+            for problem in digest.problems:
+                journal.malformed(topic, str(problem))
+                if isinstance(problem, BadCommand):
+                    journal.refuse(problem.name, problem.id, str(problem))
+            for given in digest.inputs:
+                self._handle(given)
+        for name, document in self._desk.take_all():
             try:
-                self._receive(*self._inbox.get(timeout=left_s))
-            except queue.Empty:
-                break
-        self.controller.tick()
-        if self._reconnected.is_set():
-            self._reconnected.clear()
-            self._outlet.republish()
+                payload = json.dumps(document).encode()
+                self._handle(decode_command(controller.site, name, payload, self._clock()))
+            except BadCommand as problem:
+                journal.refuse(name, document["id"], str(problem))
+        journal.trouble("broker", self.broker.trouble)
+        controller.tick()
+        self.broker.speak(self._clock())
+        for outlet in self._outlets:
+            outlet.step()
+        self._snapshot = take_snapshot(controller, self._clock(), self._link_facts())
+
+    def reload(self) -> None:
+        """Read the site again. If anything is wrong with it, the old one carries on."""
+        old, journal = self.controller.site, self.controller.journal
+        try:
+            _require_pumps(site := load_site(old.path))
+            if (site.state_dir, site.service.http) != (old.state_dir, old.service.http):
+                raise InputError(f"{site.path}: state_dir and http change only with a restart.")
+            token, broker = http_token_of(site), self.broker
+            if (broker_terms(site), site.sensors) != broker.terms:
+                broker = BrokerSide(site, self._client_id)
+            influx = self._open_influx(site)
+        except InputError as error:
+            journal.event("reload_failed", f"The site was not reloaded: {error}")
+            journal.trouble("reload", "the site file is faulty, so the one before it still applies")
+            return
+        if broker is not self.broker:
+            self.broker.close(says_offline=site.topic_prefix != old.topic_prefix)
+            broker.start()
+        if self._influx is not None:
+            self._influx.close()
+        self.broker, self._influx, broker.intake.site = broker, influx, site
+        self.http.set_token(token)
+        self._attach_outlets()
+        self.controller.change_site(site)
+        self.controller.announce_again()
+        journal.trouble("reload", None)
+        journal.event("reloaded", "The site was reloaded.")
 
     def close(self) -> None:
         controller = self.controller
         controller.journal.flush(None, controller.site.service.keep_history_s, at_once=True)
         self._opened.close()
 
-    def _receive(self, message: Message, arrived: datetime) -> None:
-        controller = self.controller
-        if not message.topic.startswith((f"{self._prefix}/in/", f"{self._prefix}/cmd/")):
-            return
-        try:
-            route = message.topic.removeprefix(f"{self._prefix}/")
-            given = native.decode(controller.site, route, message, arrived)
-            if isinstance(given, Command):
-                self._limit_rate(given)
-        except ValueError as error:
-            controller.journal.malformed(message.topic, str(error))
-            if isinstance(error, BadCommand):
-                controller.journal.refuse(error.name, error.id, str(error))
-            return
-        if given is not None:
-            controller.handle(given)
+    def _handle(self, given: Input) -> None:
+        if isinstance(given, Command):
+            times, now = self._command_times, time.monotonic()
+            if len(times) == MAX_COMMANDS_PER_MINUTE and now - times[0] < 60:
+                name = "plan" if isinstance(given, PlanCommand) else "outage"
+                problem = f"over the limit of {MAX_COMMANDS_PER_MINUTE} commands a minute"
+                self.controller.journal.refuse(name, given.id, problem)
+                return
+            times.append(now)
+        self.controller.handle(given)
 
-    def _limit_rate(self, command: Command) -> None:
-        times, now = self._command_times, time.monotonic()
-        if len(times) == MAX_COMMANDS_PER_MINUTE and now - times[0] < 60:
-            name = "plan" if isinstance(command, PlanCommand) else "outage"
-            problem = f"over the limit of {MAX_COMMANDS_PER_MINUTE} commands a minute"
-            raise BadCommand(name, command.id, problem)
-        times.append(now)
+    def _watch_clock(self) -> None:
+        before_s, self._clock_skew_s = (
+            self._clock_skew_s,
+            self._clock().timestamp() - time.monotonic(),
+        )
+        if self._is_real_time and abs(jump_s := self._clock_skew_s - before_s) > _CLOCK_JUMP_S:
+            self.controller.note_clock_jump(jump_s)
+            self.broker.intake.lose_track()
+
+    def _open_influx(self, site: Site) -> InfluxOutlet | None:
+        if site.influxdb is None or (influx := influx_of(site)) is None:
+            return None
+        return InfluxOutlet(
+            influx, site.name, self._store, site.influxdb.outbox_points, self._clock
+        )
+
+    def _attach_outlets(self) -> None:
+        self._outlets[:] = [*self.broker.outlets, self._desk, *filter(None, [self._influx])]
+
+    def _close_links(self) -> None:
+        self.broker.close()
+        if self._influx is not None:
+            self._influx.close()
+
+    def _link_facts(self) -> Json:
+        facts: Json = {
+            "broker_connected": self.broker.link.connected,
+            "dropped_messages": self.broker.inbox.dropped,
+        }
+        if self._influx is not None:
+            facts["influxdb"] = self._influx.problem or "ok"
+            facts["influxdb_outbox_points"] = self._store.outbox_points
+            facts["influxdb_dropped_points"] = self._influx.dropped_points
+        return facts
+
+
+def _require_pumps(site: Site) -> None:
+    if not site.scheduled_pumps:
+        raise InputError(
+            f"{site.path}: there is no pump to schedule. Set scheduled = true for one."
+        )

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from scheduler_service.daemon.inputs import Reading
+from connectors.errors import sentence
+from scheduler_service.daemon.inputs import Reading, StillTrue
 from scheduler_service.daemon.levels import Estimate, Levels, predicted_level_m
 from scheduler_service.daemon.outlook import Outlook
 from scheduler_service.daemon.pump_log import PumpLog
@@ -39,12 +40,21 @@ class Situation:
             self.levels.note(reading)
 
     def note(self, reading: Reading, plan: Plan | None) -> None:
-        if reading.kind == "level":
+        # A replayed value of unknown age explains why nothing is known, and says nothing else.
+        is_replay = reading.fault is not None and not reading.is_kept
+        if reading.kind == "level" and not (is_replay and self.levels.heard_at(reading.element)):
             self.levels.note(reading)
-        elif reading.kind == "pump":
+        elif reading.kind == "pump" and not is_replay:
             self.pumps.note(reading, plan)
 
+    def confirm(self, news: StillTrue) -> None:
+        if news.kind == "level":
+            self.levels.confirm(news.element, news.time)
+        elif news.kind == "pump":
+            self.pumps.confirm(news.element, news.time)
+
     def estimates(self, now: datetime, has_plan: bool) -> dict[str, Estimate]:
+        has_plan &= not self.site.service.shadow  # nobody follows it, so it predicts nothing
         return {
             name: self.levels.estimate(self.site, name, now, has_plan) for name in self.site.tanks
         }
@@ -92,7 +102,7 @@ class Situation:
         start = now.replace(second=0, microsecond=0)
         forecasts = self.outlook.current_forecasts(self.site, now)
         doubts = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
-        warnings = [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
+        warnings = [sentence(doubt) for doubt in doubts]
         if not forecasts:
             warnings.append("There is no demand forecast, so the model's patterns are used.")
         outages = {pump: list(windows) for pump, windows in self.outlook.outages.items()}
@@ -123,6 +133,8 @@ class Situation:
     def on_grid(self, from_now: Conditions, plan: Plan, now: datetime) -> Conditions | None:
         """The same, taken back to the start of the running step. None if that step cannot stand."""
         site, step = self.site, timedelta(seconds=plan.step_s)
+        if site.service.shadow or plan.step_s != site.planning.step_s:
+            return None
         start = grid_floor(site, now)
         if start < plan.start:
             start = plan.start + (now - plan.start) // step * step

@@ -5,19 +5,21 @@ import json
 import logging
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from connectors.errors import InputError
-from scheduler_service.daemon.inputs import Kind, Reading
+from scheduler_service.daemon.inputs import Reading
 from scheduler_service.planning.plan import Plan
+from scheduler_service.site.sensors import Kind
 
 log = logging.getLogger(__name__)
 
 STATE_FILE = "state.sqlite"
-MAX_READINGS = 20_000_000
+MAX_READINGS = 10_000_000
+_BATCH_POINTS = 1000
 
 # Entry n takes a file from format n to n + 1. Released entries never change.
 _MIGRATIONS = (
@@ -63,6 +65,7 @@ class Store:
         except InputError:
             self._lock.close()
             raise
+        self.outbox_points = int(self._db.execute("SELECT total(points) FROM outbox").fetchone()[0])
 
     def close(self) -> None:
         self._db.close()
@@ -83,10 +86,7 @@ class Store:
             db.executemany("INSERT OR REPLACE INTO readings VALUES (?, ?, ?, ?, ?)", rows)
 
     def readings(self, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
-        query = "SELECT * FROM readings WHERE time_ms BETWEEN ? AND ? AND kind = ? ORDER BY time_ms"
-        rows = self._db.execute(query, (_ms(start), _ms(end), kind))
-        for time_ms, _, element, value, fault in rows:
-            yield Reading(kind, element, value, datetime.fromtimestamp(time_ms / 1000, UTC), fault)
+        return _select_readings(self._db, start, end, kind)
 
     def add_plan(self, plan: Plan) -> None:
         with self.writing() as db:
@@ -100,6 +100,40 @@ class Store:
     def add_event(self, time: datetime, event: dict[str, Any]) -> None:
         with self.writing() as db:
             db.execute("INSERT INTO events VALUES (?, ?)", (_ms(time), json.dumps(event)))
+
+    def add_to_outbox(self, lines: list[str], most_points: int) -> int:
+        """Returns how many of the oldest points had to go to make room."""
+        dropped = 0
+        with self.writing() as db:
+            for first in range(0, len(lines), _BATCH_POINTS):
+                batch = lines[first : first + _BATCH_POINTS]
+                db.execute("INSERT INTO outbox VALUES (NULL, ?, ?)", (len(batch), "\n".join(batch)))
+            while self.outbox_points + len(lines) - dropped > most_points:
+                oldest, points = db.execute(
+                    "SELECT id, points FROM outbox ORDER BY id LIMIT 1"
+                ).fetchone()
+                db.execute("DELETE FROM outbox WHERE id = ?", (oldest,))
+                dropped += points
+        self.outbox_points += len(lines) - dropped
+        return dropped
+
+    def peek_outbox(self) -> tuple[int, str]:
+        """The oldest points, and the id of the last batch among them."""
+        last, total, batches = 0, 0, []
+        for batch, points, lines in self._db.execute("SELECT * FROM outbox ORDER BY id LIMIT 500"):
+            if (total := total + points) > 5 * _BATCH_POINTS:
+                break
+            last = batch
+            batches.append(lines)
+        return last, "\n".join(batches)
+
+    def clear_outbox(self, up_to: int) -> None:
+        with self.writing() as db:
+            (points,) = db.execute(
+                "SELECT total(points) FROM outbox WHERE id <= ?", (up_to,)
+            ).fetchone()
+            db.execute("DELETE FROM outbox WHERE id <= ?", (up_to,))
+        self.outbox_points -= int(points)
 
     def prune(self, before: datetime) -> None:
         """Forget old history. The latest plan stays, because it carries the sequence number."""
@@ -160,6 +194,24 @@ class Store:
             db.close()
             raise
         return db
+
+
+def stored_readings(folder: Path, start: datetime, end: datetime, kind: Kind) -> list[Reading]:
+    """Read a daemon's history from outside, whether or not it is running."""
+    path = (folder / STATE_FILE).resolve()
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+            return list(_select_readings(db, start, end, kind))
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: cannot be read ({error}). Has the daemon run yet?") from None
+
+
+def _select_readings(
+    db: sqlite3.Connection, start: datetime, end: datetime, kind: Kind
+) -> Iterator[Reading]:
+    query = "SELECT * FROM readings WHERE time_ms BETWEEN ? AND ? AND kind = ? ORDER BY time_ms"
+    for time_ms, _, element, value, fault in db.execute(query, (_ms(start), _ms(end), kind)):
+        yield Reading(kind, element, value, datetime.fromtimestamp(time_ms / 1000, UTC), fault)
 
 
 def _check_documents(db: sqlite3.Connection) -> None:

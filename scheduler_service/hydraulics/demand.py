@@ -70,11 +70,14 @@ def restate_patterns(
         name: np.array([network.pattern_value(name, time_s) for time_s in model_times_s])
         for name in (None, *network.patterns)
     }
-    zoned = [forecast for forecast in forecasts if forecast.zone is not None]
-    shares = _split_demand(network, zoned, patterns) if forecasts else {}
+    zones = list(dict.fromkeys(f.zone for f in forecasts if f.zone is not None))
+    shares = _split_demand(network, zones, patterns) if forecasts else {}
     nothing = np.zeros(len(model_times_s))
-    for number, forecast in enumerate(zoned):
-        _scale([s for (zone, _), s in shares.items() if zone == number], forecast, nothing, step_s)
+    for forecast in forecasts:
+        if forecast.zone is not None:
+            number = zones.index(forecast.zone)
+            inside = [share for (zone, _), share in shares.items() if zone == number]
+            _scale(inside, forecast, nothing, step_s)
     for forecast in forecasts:
         if forecast.zone is None:
             inside = [share for (zone, _), share in shares.items() if zone is not None]
@@ -97,14 +100,14 @@ def restate_patterns(
 
 
 def _split_demand(
-    network: Network, zoned: Sequence[DemandSeries], patterns: dict[str | None, Series]
+    network: Network, zones: Sequence[Zone], patterns: dict[str | None, Series]
 ) -> dict[tuple[int | None, str | None], _Share]:
     shares: dict[tuple[int | None, str | None], _Share] = {}
     for name, junction in network.junctions.items():
         for category, demand in enumerate(junction.demands):
             if demand.base_m3s > 0:
-                zones = (n for n, f in enumerate(zoned) if f.zone and f.zone.holds(name, demand))
-                key = (next(zones, None), demand.pattern)
+                numbers = (n for n, zone in enumerate(zones) if zone.holds(name, demand))
+                key = (next(numbers, None), demand.pattern)
                 share = shares.setdefault(key, _Share([], 0.0, patterns[demand.pattern]))
                 share.members.append((name, category))
                 share.base_m3s += demand.base_m3s * network.demand_multiplier

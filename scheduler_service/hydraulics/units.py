@@ -14,6 +14,9 @@ FLOW_PER_CFS = {
 PRESSURE_UNITS = ("psi", "kPa", "m", "bar", "ft")
 _US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
 
+M3S_PER_FLOW_UNIT = {name.lower(): _M3S_PER_CFS / per_cfs for name, per_cfs in FLOW_PER_CFS.items()}
+M3S_PER_FLOW_UNIT |= {"l/s": 1e-3, "l/min": 1e-3 / 60, "ml/d": 1e3 / 86400}
+M3S_PER_FLOW_UNIT |= {"m3/s": 1.0, "m3/h": 1 / 3600, "m3/d": 1 / 86400}
 M_PER_LENGTH_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": M_PER_FT, "in": M_PER_FT / 12}
 _PER_PSI = {"psi": 1.0, "kpa": 6.895, "bar": 0.068948}
 

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Effort:
     time_limit_s: float | None = None
     max_evaluations: int | None = None
     seed: int = 0
+    bitabc: dict[str, Any] = field(default_factory=dict)
     prices_margin: bool = True  # spend some of the search on what a demand margin costs
     should_stop: Callable[[], bool] = bool
     on_progress: Callable[[Progress], None] | None = None
@@ -56,7 +58,11 @@ def plan_site(
     """The cheapest valid plan found, or else the nearest one, marked with what it breaks."""
     began = time.monotonic()
     limit_s = site.planning.time_limit_s if effort.time_limit_s is None else effort.time_limit_s
-    effort = replace(effort, algorithm=effort.algorithm or site.planning.algorithm)
+    effort = replace(
+        effort,
+        algorithm=effort.algorithm or site.planning.algorithm,
+        bitabc=site.planning.bitabc.model_dump(exclude_none=True),
+    )
     prepared = prepare(site, conditions, _PREPARING_SHARE * limit_s)
     problem = prepared.problem
     starts = [starting_points.from_own_controls(problem, prepared.own_controls)]
@@ -131,6 +137,7 @@ class _Campaign:
 
         brief = Brief(
             algorithm=str(effort.algorithm),
+            bitabc=effort.bitabc,
             seed=effort.seed,
             deadline=now + (share if limit is None else 1) * (self._deadline - now),
             max_evaluations=None if limit is None else int(share * (limit - spent)),

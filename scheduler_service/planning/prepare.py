@@ -77,6 +77,10 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
     )
     warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_note]
+    if own_controls.stopped_because is not None:
+        warnings.append(
+            f"The model's own controls give no baseline, because {own_controls.stopped_because}."
+        )
     return Prepared(problem, own_controls, [*warnings, *_cautions(site, conditions, prices)])
 
 
@@ -181,14 +185,25 @@ def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterato
         yield "Every price is zero, so the plan minimises energy instead of cost. Give a tariff."
     elif free:
         yield f"Electricity costs nothing for {list_some(free)}. Check the tariff."
+    show = site.network.units.show_length
+    for name, level_m in conditions.levels_m.items():
+        tank = site.network.tanks[name]
+        if abs((held_m := min(max(level_m, tank.floor_m), tank.top_m)) - level_m) > 0.01:
+            yield (
+                f"Tank {name} reads {show(level_m)}, outside the model's range, "
+                f"and is taken as {show(held_m)}."
+            )
     if site.network.demand_charge_per_kw:
         yield "The model's demand charge is not part of the cost."
     end = conditions.start + timedelta(seconds=site.planning.horizon_s)
+    gaps_s = {forecast.zone: float(site.planning.horizon_s) for forecast in conditions.forecasts}
     for forecast in conditions.forecasts:
         covered = min(end, forecast.end) - max(conditions.start, forecast.start)
-        if (gap_s := site.planning.horizon_s - max(0, covered.total_seconds())) > 60:
+        gaps_s[forecast.zone] -= max(0, covered.total_seconds())
+    for zone, gap_s in gaps_s.items():
+        if gap_s > 60:
             yield (
-                f"The forecast for {forecast.zone or 'the system'} leaves {format_duration(gap_s)} "
+                f"The forecast for {zone or 'the system'} leaves {format_duration(gap_s)} "
                 "of the plan uncovered; the model's patterns fill in."
             )
     times, step_s = site.network.times, site.hydraulic_step_s

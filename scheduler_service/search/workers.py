@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from connectors.errors import InputError
@@ -96,6 +97,15 @@ class DaskWorkers:
 
     def close(self) -> None:
         self._client.close()
+
+
+@dataclass(frozen=True)
+class WorkerChoice:
+    count: int | None = None  # None: one for each core
+    cluster: str | None = None  # a Dask scheduler's address
+
+    def open(self, preload: str) -> Workers:
+        return DaskWorkers(self.cluster) if self.cluster else LocalWorkers(self.count, preload)
 
 
 def _start_worker(parent: int, preload: str | None) -> None:

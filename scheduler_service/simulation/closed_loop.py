@@ -6,15 +6,16 @@ from contextlib import ExitStack, closing
 from datetime import datetime
 
 from connectors.errors import InputError
-from connectors.mqtt import Broker
 from scheduler_service.daemon.service import Service
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import Effort
+from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.remote_plant import RemotePlant
+from scheduler_service.site.access import broker_of
 from scheduler_service.site.model import Site
 
-_MOMENT_S = 0.005
+_MOMENT_S, _PLANNING_MOMENT_S = 0.005, 0.05
 _PATIENCE_S = 15.0
 
 
@@ -23,14 +24,14 @@ def run_closed_loop(
     plant: Plant,
     until: datetime,
     effort: Effort,
-    worker_count: int | None,
+    workers: WorkerChoice,
     should_stop: Callable[[], bool],
 ) -> Generator[Plan | None, None, None]:
     """Yield the latest plan before each step of the plant. Time stands still during a search."""
-    broker = Broker(site.mqtt.host, site.mqtt.port)
+    broker = broker_of(site)
     with ExitStack() as stack:
         service = stack.enter_context(
-            closing(Service(site, effort, worker_count, lambda: plant.now))
+            closing(Service(site, effort, workers, lambda: plant.now, is_real_time=False))
         )
         remote = RemotePlant(plant, broker, site.topic_prefix)
         stack.callback(remote.link.close)
@@ -39,13 +40,16 @@ def run_closed_loop(
         def settle(is_done: Callable[[], bool], what: str) -> None:
             deadline = time.monotonic() + _PATIENCE_S
             while not should_stop():
-                service.step(_MOMENT_S)
+                time.sleep(_PLANNING_MOMENT_S if controller.is_planning else _MOMENT_S)
+                service.step()
                 if controller.is_planning:
                     deadline = time.monotonic() + _PATIENCE_S
                 elif is_done():
                     return
                 elif time.monotonic() > deadline:
-                    raise InputError(f"The broker at {broker} {service.link.problem or what}.")
+                    raise InputError(
+                        f"The broker at {broker} {service.broker.link.problem or what}."
+                    )
 
         def has_all_readings() -> bool:
             return journal.reading_count >= expected
@@ -55,7 +59,7 @@ def run_closed_loop(
             plan = controller.plan
             return plan is None or heard.count(plan.sequence) == len(site.scheduled_pumps)
 
-        settle(lambda: service.link.connected and remote.link.connected, "does not connect")
+        settle(lambda: service.broker.link.connected and remote.link.connected, "does not connect")
         while plant.now < until and not should_stop():
             expected = journal.reading_count + remote.publish_telemetry()
             settle(has_all_readings, "does not pass readings on")

@@ -5,8 +5,9 @@ from datetime import datetime
 from typing import Any
 from urllib.parse import unquote
 
-from connectors.mqtt import Broker, Message, MqttLink, topic_level
+from connectors.mqtt import Broker, Message, MqttLink
 from connectors.times import format_utc
+from connectors.topics import topic_level
 from scheduler_service.simulation.plant import Plant
 
 

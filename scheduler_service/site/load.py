@@ -1,5 +1,6 @@
 """Read a site file and check it against its model."""
 
+import hashlib
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -21,6 +22,7 @@ from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT
 from scheduler_service.site import schema
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
 from scheduler_service.site.model_tariff import ModelTariff
+from scheduler_service.site.sensors import resolve_sensors
 from scheduler_service.site.template import draft_site
 from tariffs.files import read_tariff
 from tariffs.prices import Tariff
@@ -69,14 +71,16 @@ class _Resolver:
         currencies = {pump.tariff.currency for pump in pumps.values()} - {None}
         if len(currencies) > 1:
             raise self.file.error(("pumps",), "the tariffs are in different currencies. Use one")
+        files = (
+            self.file.path,
+            network.inp.path,
+            *(p for p in self.tariffs if isinstance(p, Path)),
+        )
         return Site(
             name=given.name or self.file.path.stem,
             path=self.file.path,
-            files=(
-                self.file.path,
-                network.inp.path,
-                *(p for p in self.tariffs if isinstance(p, Path)),
-            ),
+            files=files,
+            digest=hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest(),
             network=network,
             clock=self.clock,
             fallback_price=given.fallback_price,
@@ -87,7 +91,10 @@ class _Resolver:
             zones=self._zones(),
             min_pressure_m=self._pressures("min_pressure", given.min_pressure),
             max_pressure_m=self._pressures("max_pressure", given.max_pressure),
+            sensors=resolve_sensors(self.file, given.sensors, network),
             mqtt=given.mqtt,
+            sparkplug=given.sparkplug,
+            influxdb=given.influxdb,
             service=given.service,
         )
 

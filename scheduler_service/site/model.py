@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 from scheduler_service.hydraulics.demand import Zone
 from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.scenario import ModelClock
-from scheduler_service.site import schema
+from scheduler_service.site import link_schema, schema
+from scheduler_service.site.sensors import Sensor
 from tariffs.coverage import Fallback
 from tariffs.price_list import PriceList
 from tariffs.prices import Tariff
@@ -61,6 +62,7 @@ class Site:
     name: str
     path: Path
     files: tuple[Path, ...]  # every file that was read
+    digest: str  # of their contents
     network: Network
     clock: ModelClock
     fallback_price: Fallback
@@ -71,7 +73,10 @@ class Site:
     zones: dict[str, Zone]
     min_pressure_m: dict[str, float]
     max_pressure_m: dict[str, float]
-    mqtt: schema.Mqtt
+    sensors: tuple[Sensor, ...]
+    mqtt: link_schema.Mqtt
+    sparkplug: link_schema.Sparkplug | None
+    influxdb: link_schema.InfluxDb | None
     service: schema.Service
     notes: tuple[str, ...] = ()  # choices made for the user, repeated in every plan
 

@@ -1,4 +1,4 @@
-"""Every key of the site file, with its type and default."""
+"""The keys of the site file, with their types and defaults. `link_schema` has the rest."""
 
 import math
 import re
@@ -19,6 +19,7 @@ from connectors.times import (
     parse_duration_s,
     parse_weekday,
 )
+from scheduler_service.site.link_schema import Address, InfluxDb, Mqtt, Sensor, Sparkplug
 from tariffs.coverage import PREVIOUS_DAY, Fallback
 
 Algorithm = Literal["auto", "bitabc", "ga"]
@@ -82,23 +83,18 @@ def _between(shortest_s: int, longest_s: int) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _topic_prefix(text: str) -> str:
-    if not text.strip("/") or re.search(r"[#+\x00-\x1f]|^\$", text):
-        raise ValueError('should be a topic without # or +, like "pump-scheduler/north"')
-    return text.rstrip("/")
-
-
-def _address(text: str) -> str:
-    found = re.fullmatch(r"(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})", text)
-    if not found or int(found[2]) > 65535:
-        raise ValueError('should be a host and port, like "127.0.0.1:8080"')
-    return text
-
-
 Quantity = Annotated[float | str, PlainValidator(_quantity)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Percentage = Annotated[float, PlainValidator(_percentage)]
 ClockTime = Annotated[int, BeforeValidator(lambda value: parse_clock_s(str(value)))]
+
+
+class BitAbc(Table):
+    """What is left out takes the paper's value."""
+
+    food_sources: int | None = Field(None, ge=2, le=1000)
+    r: float | None = Field(None, gt=0, le=1)
+    limit: int | None = Field(None, ge=1)
 
 
 class Planning(Table):
@@ -110,6 +106,7 @@ class Planning(Table):
     algorithm: Annotated[Algorithm, PlainValidator(parse_algorithm)] = "auto"
     time_limit_s: Annotated[float, PlainValidator(_time_limit_s)] = Field(60.0, alias="time_limit")
     demand_margin: Percentage = 0.0
+    bitabc: BitAbc = Field(default_factory=lambda: BitAbc.model_validate({}))
 
 
 class Window(Table):
@@ -151,15 +148,11 @@ class DemandZone(Table):
     patterns: list[str] = Field(default_factory=list)
 
 
-class Mqtt(Table):
-    host: str = Field("127.0.0.1", min_length=1)
-    port: int = Field(1883, ge=1, le=65535)
-    prefix: Annotated[str, AfterValidator(_topic_prefix)] | None = None
-
-
 class Service(Table):
     state_dir: str = "state"
-    http: Annotated[str, AfterValidator(_address)] | None = None
+    http: Address | None = None
+    token_env: str | None = None
+    token_file: str | None = None
     daily_plan_clock_s: ClockTime = Field(0, alias="daily_plan_at")
     replan_every_s: Annotated[Seconds, _between(300, WEEK_S)] = Field(HOUR_S, alias="replan_every")
     replan_drift: Percentage = 0.1
@@ -190,5 +183,8 @@ class SiteFile(Table):
     zones: dict[str, DemandZone] = Field(default_factory=dict)
     min_pressure: dict[str, Quantity] = Field(default_factory=dict)
     max_pressure: dict[str, Quantity] = Field(default_factory=dict)
+    sensors: list[Sensor] = Field(default_factory=list, max_length=10_000)
+    sparkplug: Sparkplug | None = None
+    influxdb: InfluxDb | None = None
     mqtt: Mqtt = Field(default_factory=lambda: Mqtt.model_validate({}))
     service: Service = Field(default_factory=lambda: Service.model_validate({}))

@@ -34,11 +34,20 @@ time_limit = "60s"
 
 [mqtt]
 host = "127.0.0.1"
-port = 1883
+# port = 1883              # 8883 with TLS
+# tls = true
+# username = "scheduler"
+# password_env = "MQTT_PASSWORD"
+
+# [[sensors]]              # for a value that the SCADA already publishes on a topic of its own
+# level = "TANK ID"
+# topic = "scada/tank/level"
+# unit = "%"
 
 [service]
 state_dir = "state"
 daily_plan_at = "00:00"
+# shadow = true            # plan and record, but give the pumps no advice
 """
 
 

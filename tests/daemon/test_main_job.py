@@ -4,21 +4,14 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.support.sites import write_site
-
 
 def forecast(lps):
     return {"start": datetime.now(UTC).isoformat(), "step_s": 3600, "demand_lps": [lps] * 26}
 
 
 @pytest.fixture
-def site_path(tmp_path, mosquitto):
-    return write_site(tmp_path, f"[mqtt]\nport = {mosquitto.port}")
-
-
-@pytest.fixture
-def scada(mosquitto, connect):
-    return connect(mosquitto)
+def site_path(live_site):
+    return live_site()
 
 
 def test_levels_and_a_forecast_become_a_published_plan(site_path, scada, start_daemon):

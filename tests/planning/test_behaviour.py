@@ -55,12 +55,12 @@ def test_a_cost_for_each_start_is_paid_and_avoided(tmp_path, solve):
 
 def test_a_maximum_pressure_holds_the_tank_down_at_night(tmp_path, solve):
     plan, unlimited = (
-        solve(make_site(tmp_path, "[max_pressure]\nTown = 39")),
+        solve(make_site(tmp_path, "[max_pressure]\nTown = 38.3")),
         solve(make_site(tmp_path)),
     )
     assert plan.feasible
     night_m = [max(each.tanks["Tower"].level_m[:5]) for each in (plan, unlimited)]
-    assert night_m[0] < 4.4 < night_m[1]  # the town lies 35 m below the tank's floor
+    assert night_m[0] < 3.8 < night_m[1]  # the town lies 35 m below the tank's floor
 
 
 def test_runs_and_rests_are_carried_in(tmp_path, solve):

@@ -8,7 +8,7 @@ import pytest
 import scheduler_service
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.load import load_site
-from tests.support.sites import EXAMPLE, MONDAY, SHARED, make_site, needs_shared
+from tests.support.sites import EXAMPLE, MONDAY, SHARED, VILLAGE, make_site, needs_shared
 
 LIMITS = (
     '[pumps."*"]\nmax_starts = 2\nmin_run = "2h"\nmin_rest = "2h"\n[tanks.Tower]\nmin_level = 1\n'
@@ -32,6 +32,33 @@ def test_each_algorithm_beats_level_control_and_avoids_the_peak(
     assert plan.baseline.saving_percent > 15
     assert not any(runs_at(plan, hour) for hour in range(16, 20))
     assert len(plan.tanks["Tower"].level_m) == 25
+
+
+def test_bitabcs_parameters_come_from_the_site(tmp_path, solve):
+    timid = make_site(tmp_path, f"{LIMITS}[planning.bitabc]\nfood_sources = 2\nr = 1e-9")
+    assert (
+        solve(timid, 3000, "bitabc").cost.total
+        > solve(make_site(tmp_path, LIMITS), 3000, "bitabc").cost.total
+    )
+
+
+def test_a_model_without_tanks_keeps_one_pump_running(tmp_path, solve):
+    pipes = (
+        VILLAGE["PIPES"]
+        .replace("Out Tower", "Out Town")
+        .replace("Feed Tower Town", "Feed Out Town")
+    )
+    plan = solve(make_site(tmp_path, TANKS="", CONTROLS="", PIPES=pipes))
+    assert plan.feasible
+    assert all(len(runs_at(plan, hour)) == 1 for hour in range(24))
+
+
+def test_a_level_beyond_the_models_range_is_named(tmp_path, solve):
+    plan = solve(make_site(tmp_path, TANKS="Tower 45 3 1 6 18 0"), levels_m={"Tower": 0.6})
+    assert any(
+        "reads 0.60 m, outside the model's range, and is taken as 1.00 m" in w
+        for w in plan.warnings
+    )
 
 
 def test_the_saving_does_not_count_water_taken_from_storage(tmp_path, solve):

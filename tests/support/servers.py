@@ -7,6 +7,9 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
+from urllib.parse import urlencode
 
 import pytest
 from paho.mqtt import client as paho
@@ -14,6 +17,7 @@ from paho.mqtt import client as paho
 from connectors.embedded_broker import free_port
 
 COMMAND = [sys.executable, "-m", "scheduler_service"]
+INFLUX_PASSWORD = "influx-s3cret"
 
 
 def require_binary(name):
@@ -128,5 +132,51 @@ class Scada:
         found = eventually(lambda: [m for m in self.all(route) if fits(m)], f"a fitting {route}")
         return found[0]
 
+    def first_plan(self, level=3):
+        """Send a level once the daemon is up, and wait for what it makes of it."""
+        self.wait_latest("status", lambda status: status["state"] != "offline")
+        self.send("in/level/Tower", level)
+        return self.wait("plan")
+
     def wait_latest(self, route, fits):
         return eventually(lambda: [m for m in self.all(route)[-1:] if fits(m)], f"a new {route}")[0]
+
+
+class InfluxDb(Process):
+    def __init__(self, folder):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        config = folder / "influxdb.conf"
+        config.write_text(
+            f"reporting-enabled = false\nreporting-disabled = true\n"
+            f'bind-address = "127.0.0.1:{free_port()}"\n'
+            f'[meta]\ndir = "{folder}/meta"\n[data]\ndir = "{folder}/data"\nwal-dir = "{folder}/wal"\n'
+            f"[monitor]\nstore-enabled = false\n"
+            f'[http]\nbind-address = "127.0.0.1:{self.port}"\nauth-enabled = true\n'
+        )
+        super().__init__([require_binary("influxd"), "-config", config], folder / "influxdb.log")
+
+    def start(self):
+        super().start()
+        eventually(lambda: is_listening(self.port), "InfluxDB listening", 30)
+        return self
+
+    def query(self, text):
+        """The rows, by way of plain HTTP rather than the product's adapter."""
+        body = urlencode(
+            {"u": "admin", "p": INFLUX_PASSWORD, "db": "pumps", "q": text, "epoch": "ms"}
+        )
+        status, answer = http(f"{self.url}/query?{body}", b"")
+        (result,) = json.loads(answer)["results"]
+        assert (status, result.get("error")) == (200, None)
+        return [row for series in result.get("series", []) for row in series.get("values", [])]
+
+
+def http(url, body=None, **headers):
+    """The status and the text of the answer."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(urllib.request.Request(url, body, headers), timeout=60) as answer:
+            return answer.status, answer.read().decode()
+    except urllib.error.HTTPError as refusal:
+        return refusal.code, refusal.read().decode()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from scheduler_service import jit
 from scheduler_service.planning.optimiser.turn import Find, Rank, Turn, TurnResult, play
@@ -30,6 +30,7 @@ _COMPILING_ALLOWANCE_S = 60.0
 @dataclass(frozen=True)
 class Brief:
     algorithm: str
+    bitabc: dict[str, Any]
     seed: int
     deadline: float  # on the monotonic clock
     max_evaluations: int | None
@@ -135,6 +136,7 @@ class _Coordinator:
             turn = Turn(
                 problem=self._problem,
                 algorithm=self._brief.algorithm,
+                bitabc=self._brief.bitabc,
                 seed=self._brief.seed,
                 lane=lane,
                 lane_state=self._lane_states[lane],

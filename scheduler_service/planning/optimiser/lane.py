@@ -1,6 +1,7 @@
 """Which strategies a lane runs, and how it divides its time between them."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from scheduler_service.planning.optimiser.bench import Bench, Strategy
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.guided import GuidedStrategy
 from scheduler_service.planning.optimiser.population import PopulationStrategy
+from scheduler_service.planning.optimiser.turn import Turn
 from scheduler_service.planning.problem import Schedule
 from scheduler_service.search.binary_ga import BinaryGa
 from scheduler_service.search.bitabc import BitAbc
@@ -33,13 +35,15 @@ class _Member:
 class Lane:
     """Travels between processes, so it holds nothing of EPANET's."""
 
-    def __init__(self, evaluator: Evaluator, algorithm: str, rng: np.random.Generator, number: int):
+    def __init__(self, evaluator: Evaluator, turn: Turn) -> None:
         self._best: Trial | None = None
-        if algorithm != "auto":
-            population = PopulationStrategy(BitAbc if algorithm == "bitabc" else BinaryGa, rng)
+        rng = np.random.default_rng([turn.seed, turn.lane])
+        if turn.algorithm != "auto":
+            make = partial(BitAbc, **turn.bitabc) if turn.algorithm == "bitabc" else BinaryGa
+            population = PopulationStrategy(make, rng)
             self._members = [_Member(population, 1, 0)]
             return
-        self._members = [_Member(GuidedStrategy(evaluator, rng, mends_first=number == 0), 1, 0)]
+        self._members = [_Member(GuidedStrategy(evaluator, rng, mends_first=turn.lane == 0), 1, 0)]
         if (
             share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)
         ) > _LEAST_SHARE:

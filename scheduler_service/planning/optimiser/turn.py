@@ -1,11 +1,11 @@
 """The messages between the coordinator and its workers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from scheduler_service.planning.problem import Schedule
 from scheduler_service.planning.verify import Verified
 
-WORKER_MODULE = "scheduler_service.planning.optimiser.worker"
 Rank = tuple[float, float]  # how far from valid, then the objective; lower is better
 
 
@@ -13,6 +13,7 @@ Rank = tuple[float, float]  # how far from valid, then the objective; lower is b
 class Turn:
     problem: bytes  # pickled once; a worker unpacks it only when it is new
     algorithm: str
+    bitabc: dict[str, Any]
     seed: int
     lane: int
     lane_state: bytes | None  # after its last turn

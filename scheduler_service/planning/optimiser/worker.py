@@ -4,8 +4,6 @@ import pickle
 import threading
 import time
 
-import numpy as np
-
 from scheduler_service.planning.optimiser.bench import Bench
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.even_use import share_evenly
@@ -22,12 +20,7 @@ def take_turn(turn: Turn) -> TurnResult:
         _held.evaluator, _held.problem = Evaluator(pickle.loads(turn.problem)), turn.problem
     evaluator: Evaluator = _held.evaluator
     evaluator.forget()
-    if turn.lane_state is None:
-        lane = Lane(
-            evaluator, turn.algorithm, np.random.default_rng([turn.seed, turn.lane]), turn.lane
-        )
-    else:
-        lane = pickle.loads(turn.lane_state)
+    lane = Lane(evaluator, turn) if turn.lane_state is None else pickle.loads(turn.lane_state)
     bench = Bench(evaluator, turn.deadline, turn.allowance, turn.timed)
     lane.take_turn(bench, turn.starts, has_valid=turn.rank_to_beat[0] == 0)
     find = None

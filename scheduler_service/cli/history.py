@@ -1,0 +1,54 @@
+"""`history`: past readings as a measurement file."""
+
+import sys
+from collections import defaultdict
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from connectors.errors import InputError
+from connectors.tables import format_csv
+from connectors.text import write_text
+from connectors.times import DAY_S, format_utc, parse_duration_s
+from scheduler_service.cli import options
+
+_COLUMNS = {
+    "level": (" [m]", 1),
+    "pressure": (" [m]", 1),
+    "flow": (" [L/s]", 1000),
+    "pump": ("", 1),
+}
+_LONGEST_S = 3660 * DAY_S
+
+
+def history(
+    site_path: options.SitePath,
+    last: Annotated[str, typer.Option(metavar="LENGTH", help="How far back to go.")] = "24h",
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: standard output.")
+    ] = None,
+) -> None:
+    """Write past readings as CSV, from InfluxDB if the site has it, or else the daemon's store."""
+    from scheduler_service.daemon.history import read_history
+    from scheduler_service.site.load import load_site
+
+    site, now = load_site(site_path), datetime.now(UTC)
+    options.check_outputs([output], list(site.files))
+    try:
+        start = now - timedelta(seconds=min(parse_duration_s(last), _LONGEST_S))
+    except ValueError as error:
+        raise InputError(f"--last: {error}.") from None
+    rows: dict[str, dict[str, float]] = defaultdict(dict)
+    for reading in read_history(site, start, now):
+        unit, scale = _COLUMNS[reading.kind]
+        column = f"{reading.kind}:{reading.element}{unit}"
+        rows[format_utc(reading.time)][column] = round(scale * (reading.value or 0), 6)
+    columns = sorted({column for row in rows.values() for column in row})
+    table: list[list[str | float]] = [["time", *columns]]
+    table += [[time, *(row.get(column, "") for column in columns)] for time, row in rows.items()]
+    if output is None:
+        sys.stdout.write(format_csv(table))
+    else:
+        write_text(output, format_csv(table))

@@ -1,0 +1,144 @@
+"""Sensors: which of the SCADA's values belongs to which element, and how to bring it to SI."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from connectors.errors import suggest
+from connectors.formats import Format, JsonPaths, Record
+from connectors.settings import SettingsFile
+from connectors.sparkplug.topics import Source, parse_source
+from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
+from scheduler_service.site import link_schema
+
+Kind = Literal["level", "pressure", "flow", "pump"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+_NEEDS_TAG = ("kepware", "telegraf", "sparkplug")
+
+
+@dataclass(frozen=True)
+class Sensor:
+    kind: Kind
+    element: str
+    gain: float = 1.0  # the SI value is gain * raw + shift
+    shift: float = 0.0
+    topic: str | None = None  # None: the daemon's own topic for the element
+    source: Source | None = None  # for Sparkplug
+    format: Format = "plain"
+    paths: JsonPaths = field(default_factory=JsonPaths)
+    tag: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    time_unit: str | None = None
+    max_silence_s: int | None = None  # for one that reports only changes
+    trust_retained: bool | None = None  # None: as the service does
+    history: link_schema.Historian | None = None
+
+    def wants(self, record: Record) -> bool:
+        return self.tag in (None, record.tag) and self.labels.items() <= record.labels.items()
+
+
+def elements(network: Network, kind: Kind) -> tuple[str, Collection[str]]:
+    """What a reading of this kind is taken at, and the model's ids for those."""
+    match kind:
+        case "level":
+            return "tank", network.tanks
+        case "pressure":
+            return "junction", network.junctions
+        case "flow":
+            return "link", network.links
+        case "pump":
+            return "pump", network.pumps
+
+
+def resolve_sensors(
+    file: SettingsFile, given: Sequence[link_schema.Sensor], network: Network
+) -> tuple[Sensor, ...]:
+    sensors: dict[tuple[Kind, str], Sensor] = {}
+    for number, entry in enumerate(given):
+        try:
+            sensor = _resolve(entry, network)
+            if sensors.setdefault((sensor.kind, sensor.element), sensor) is not sensor:
+                raise _Mistake(sensor.kind, f"{sensor.element} already has such a sensor. Keep one")
+        except _Mistake as mistake:
+            key, problem = mistake.args
+            raise file.error(("sensors", number, key), problem) from None
+    return tuple(sensors.values())
+
+
+class _Mistake(Exception):
+    """The key, and what is wrong with it."""
+
+
+def _resolve(entry: link_schema.Sensor, network: Network) -> Sensor:
+    kinds = [kind for kind in KINDS if getattr(entry, kind) is not None]
+    if len(kinds) != 1:
+        raise _Mistake("level", "a sensor names exactly one of level, pressure, flow and pump")
+    kind, element = kinds[0], getattr(entry, kinds[0])
+    noun, known = elements(network, kind)
+    if element not in known:
+        raise _Mistake(kind, f"the model has no {noun} {element!r}. {suggest(element, known)}")
+    paths = {
+        key: getattr(entry, f"{key}_path") for key in ("value", "time", "quality", "tag", "records")
+    }
+    paths = {key: path for key, path in paths.items() if path is not None}
+    if paths and entry.format != "json":
+        raise _Mistake(f"{next(iter(paths))}_path", 'applies only with format = "json". Add that')
+    has_tags = entry.format != "plain" and (entry.format != "json" or "tag" in paths)
+    if entry.tag is None and (entry.format in _NEEDS_TAG or "tag" in paths):
+        raise _Mistake("tag", "is required for this format. `listen` shows the tags that arrive")
+    if entry.tag is not None and not has_tags:
+        raise _Mistake("tag", "nothing in such a payload names a tag. Set format or tag_path")
+    try:
+        source = parse_source(entry.topic or "") if entry.format == "sparkplug" else None
+    except ValueError as error:
+        raise _Mistake("topic", str(error)) from None
+    si_per_unit, datum = _conversion(entry, kind, element, network)
+    return Sensor(
+        kind=kind,
+        element=element,
+        gain=entry.scale * si_per_unit,
+        shift=entry.offset * si_per_unit + datum,
+        topic=entry.topic,
+        source=source,
+        format=entry.format,
+        paths=JsonPaths(**paths),
+        tag=entry.tag,
+        labels=entry.labels,
+        time_unit=entry.time_unit,
+        max_silence_s=entry.max_silence_s if entry.on_change else None,
+        trust_retained=entry.trust_retained,
+        history=entry.history,
+    )
+
+
+def _conversion(
+    entry: link_schema.Sensor, kind: Kind, element: str, network: Network
+) -> tuple[float, float]:
+    """SI per unit, and what to add. Without a unit: the model's, or on the daemon's topics theirs."""
+    units, is_native = network.units, entry.topic is None
+    scales, default, base_m = {"": 1.0}, "", 0.0
+    if kind == "level":
+        tank = network.tanks[element]
+        scales, default = (
+            M_PER_LENGTH_UNIT | {"%": tank.range_m / 100},
+            "m" if is_native else units.length,
+        )
+        base_m = tank.elevation_m
+    elif kind == "pressure":
+        scales, default = units.m_per_pressure_unit, "m" if is_native else units.pressure
+        base_m = network.junctions[element].elevation_m
+    elif kind == "flow":
+        scales, default = M3S_PER_FLOW_UNIT, "L/s" if is_native else units.flow
+    unit = (entry.unit or default).lower().replace("³", "3")
+    if unit not in scales:
+        hint = "A pump's state has none" if kind == "pump" else suggest(unit, scales)
+        raise _Mistake("unit", f"{entry.unit!r} is not a unit of {kind}. {hint}")
+    if entry.is_elevation and unit not in M_PER_LENGTH_UNIT:
+        raise _Mistake(
+            "elevation", 'needs a level or a head in a unit of length, such as unit = "m"'
+        )
+    if unit == "%":
+        return scales[unit], network.tanks[element].floor_m
+    return scales[unit], -base_m if entry.is_elevation else 0.0

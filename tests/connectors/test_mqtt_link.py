@@ -1,0 +1,90 @@
+"""The link against real Mosquitto, for each of paho's known traps."""
+
+import ssl
+import subprocess
+
+import pytest
+
+from connectors.embedded_broker import embedded_broker
+from connectors.mqtt import Broker, Message, MqttLink, matches
+from connectors.topics import topic_level
+from tests.support.servers import Mosquitto, eventually, require_binary
+
+
+@pytest.fixture
+def link_to(cleanup):
+    def link_to(broker, **options):
+        link = MqttLink(broker, **options)
+        cleanup.callback(link.close)
+        link.start()
+        eventually(lambda: link.connected, "the link")
+        return link
+
+    return link_to
+
+
+def test_a_failing_handler_does_not_end_delivery(mosquitto, link_to):
+    seen = []
+
+    def handle(message):
+        seen.append(message.payload)
+        raise RuntimeError
+
+    link = link_to(Broker("127.0.0.1", mosquitto.port), topics=["t"], on_message=handle)
+    link.publish("t", "1")
+    link.publish("t", "2")
+    assert eventually(lambda: len(seen) == 2 and seen, "both") == [b"1", b"2"]
+
+
+def test_subscriptions_return_and_nothing_is_sent_late(mosquitto, link_to):
+    seen = []
+    link = link_to(Broker("127.0.0.1", mosquitto.port), topics=["t"], on_message=seen.append)
+    mosquitto.kill()
+    link.publish("t", "in flight as it died", retain=True)
+    eventually(lambda: not link.connected, "the loss")
+    assert not link.publish("t", "while offline", retain=True)
+    mosquitto.start()
+    eventually(lambda: link.connected, "the return")
+    link.publish("t", "new")
+    assert eventually(lambda: seen, "a message") == [Message("t", b"new")]
+
+
+def test_a_broker_without_mqtt_5_is_reached_with_3_1_1(link_to):
+    seen = []
+    with embedded_broker() as (host, port):
+        link = link_to(Broker(host, port), client_id="x", topics=["t"], on_message=seen.append)
+        link.publish("t", "1")
+        assert eventually(lambda: seen, "a message")[0].payload == b"1"
+        link.close()
+
+
+def test_tls_checks_the_brokers_name_and_offers_a_client_certificate(tmp_path, cleanup):
+    certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
+    more = ["-addext", "subjectAltName=DNS:localhost", "-keyout", key, "-out", certificate]
+    subprocess.run(
+        [require_binary("openssl"), *request.split(), *more], check=True, capture_output=True
+    )
+    settings = (
+        f"cafile {certificate}\ncertfile {certificate}\nkeyfile {key}\nrequire_certificate true"
+    )
+    broker = Mosquitto(tmp_path, f"allow_anonymous true\n{settings}")
+    cleanup.callback(broker.stop)
+    broker.start()
+    anonymous, known = (ssl.create_default_context(cafile=certificate) for _ in range(2))
+    known.load_cert_chain(certificate, key)
+
+    def problem(host, tls):
+        return MqttLink(Broker(host, broker.port, tls=tls)).try_once()
+
+    assert problem("localhost", known) is None
+    assert "mismatch" in problem("127.0.0.1", known)
+    assert "certificate that fails" in problem("localhost", ssl.create_default_context())
+    assert problem("localhost", anonymous) is not None
+    assert problem("localhost", None) is not None
+
+
+def test_ids_cannot_become_wildcards_and_dollar_topics_can_be_mapped():
+    assert topic_level("a/b+#%") == "a%2Fb%2B%23%25"
+    assert matches("$aws/+/x", "$aws/a/x")
+    assert not matches("#", "$aws/a/x")

@@ -1,0 +1,133 @@
+"""Against Debian's InfluxDB 1.6."""
+
+import json
+import re
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from connectors.influx import Influx, InfluxError, line
+from scheduler_service.daemon.history import read_history
+from scheduler_service.daemon.influx_outlet import InfluxOutlet
+from scheduler_service.daemon.inputs import Reading
+from scheduler_service.daemon.store import Store
+from tests.support.servers import INFLUX_PASSWORD, eventually, run_command
+from tests.support.sites import MONDAY, ROOT, make_site
+
+DAY = timedelta(days=1)
+
+
+@pytest.fixture
+def settings(influxdb, tmp_path):
+    (tmp_path / "secret").write_text(f"{INFLUX_PASSWORD}\n")
+    return (
+        f"[influxdb]\nurl = '{influxdb.url}'\ndatabase = 'pumps'\n"
+        + "username = 'admin'\npassword_file = 'secret'\n"
+    )
+
+
+@pytest.fixture
+def influx(influxdb):
+    with closing(Influx(influxdb.url, "pumps", "admin", INFLUX_PASSWORD, None)) as adapter:
+        yield adapter
+
+
+def test_awkward_text_stays_text_and_numbers_stay_floats(influx):
+    name = "T' OR '1'='1 ,=\"é"
+    points = [(name, 3, MONDAY), (name, 3.5, MONDAY + 2 * DAY), ("other", 9, MONDAY)]
+    influx.write(
+        "\n".join(line('a "b"', {"id": tag}, {"v": value}, time) for tag, value, time in points)
+    )
+    assert list(influx.values('a "b"', "v", {"id": name}, MONDAY, MONDAY + 3 * DAY)) == [
+        (MONDAY, 3),
+        (MONDAY + 2 * DAY, 3.5),
+    ]
+    assert list(influx.values("absent", "v", {}, MONDAY, MONDAY + DAY)) == []
+    assert line("m", {}, {"v": float("nan"), "w": None}, MONDAY) == ""
+
+
+def test_only_refused_data_is_given_up(influxdb, influx):
+    def failure(action):
+        with pytest.raises(InfluxError) as raised:
+            action()
+        return raised.value
+
+    influx.write("m v=1.0 1")
+    assert failure(lambda: influx.write('m v="text" 2')).is_final
+    elsewhere = Influx(influxdb.url, "absent", "admin", INFLUX_PASSWORD, None)
+    assert "database not found" in str(failure(elsewhere.check))
+    assert not failure(lambda: elsewhere.write("m v=1.0 1")).is_final
+    assert "401" in str(failure(Influx(influxdb.url, "pumps", "admin", "wrong", None).check))
+    influxdb.kill()
+    assert not failure(lambda: influx.write("m v=1.0 1")).is_final
+
+
+def test_the_outbox_is_bounded_outlives_a_restart_and_arrives_later(influxdb, influx, tmp_path):
+    influxdb.stop()
+    with closing(Store(tmp_path)) as store:
+        outlet = InfluxOutlet(influx, "s", store, 25, lambda: MONDAY)
+        for batch in range(5):
+            times = (MONDAY + timedelta(seconds=10 * batch + n) for n in range(10))
+            outlet.readings([Reading("flow", "F", batch, time) for time in times], None)
+            outlet.step()
+        assert (store.outbox_points, outlet.dropped_points) == (20, 30)
+        outlet.close()
+    influxdb.start()
+    with closing(Store(tmp_path)) as store:
+        adapter = Influx(influxdb.url, "pumps", "admin", INFLUX_PASSWORD, None)
+        outlet = InfluxOutlet(adapter, "s", store, 25, lambda: MONDAY)
+        eventually(lambda: outlet.step() or not store.outbox_points, "the outbox emptying")
+    assert [row[1] for row in influxdb.query('SELECT "value" FROM "reading"')] == [3] * 10 + [
+        4
+    ] * 10
+
+
+def test_history_comes_from_the_historian_where_a_sensor_names_one(influx, settings, tmp_path):
+    sensor = "[[sensors]]\nlevel = 'Tower'\ntopic = 'gw'\nunit = '%'\n"
+    sensor += "history = {measurement = 'scada', field = 'pv', tags = {point = 'LT1'}}"
+    rows = [
+        line("scada", {"point": "LT1"}, {"pv": pv}, MONDAY + n * DAY)
+        for n, pv in enumerate((50, 999))
+    ]
+    rows.append(
+        line(
+            "reading",
+            {"site": "village", "kind": "flow", "element": "Feed"},
+            {"value": 0.02},
+            MONDAY + DAY,
+        )
+    )
+    influx.write("\n".join(rows))
+    found = read_history(make_site(tmp_path, settings + sensor), MONDAY, MONDAY + 3 * DAY)
+    assert [(reading.element, reading.value) for reading in found] == [("Tower", 3), ("Feed", 0.02)]
+
+
+def test_the_daemon_plans_without_influxdb_and_then_fills_the_dashboard(
+    influxdb, settings, live_site, scada, start_daemon
+):
+    site_path = live_site(settings)
+    assert "the database answers" in run_command("check", site_path, "--connect").stdout
+    influxdb.stop()
+    assert "InfluxDB cannot be reached" in run_command("check", site_path, "--connect").stderr
+    daemon = start_daemon(site_path)
+    scada.first_plan()
+    scada.wait("status", lambda status: status["state"] == "ok")
+    influxdb.start()
+    scada.send("in/level/Tower", 3.1)
+    scada.send("cmd/outage", {"pump": "A", "clear": True})
+    dashboard = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
+    queries = [target["query"] for panel in dashboard["panels"] for target in panel["targets"]]
+    now_ms = int(datetime.now(UTC).timestamp() * 1000)
+    variables = {
+        "site": "village",
+        "__interval": "1m",
+        "timeFilter": f"time >= {now_ms - 10**7}ms and time <= {now_ms + 10**7}ms",
+    }
+    for query in [*queries, dashboard["templating"]["list"][0]["query"]]:
+        text = re.sub(r"\$(\w+)", lambda found: variables[found[1]], query)
+        eventually(lambda: influxdb.query(text), text)  # noqa: B023
+    assert (
+        influxdb.query('SELECT "cost" FROM "plan"')[0][1] == scada.all("plan")[0]["cost"]["total"]
+    )
+    assert INFLUX_PASSWORD not in daemon.log
