@@ -77,7 +77,7 @@ def _find_header(
             if twice := [name for name in columns if names.count(name) > 1]:
                 raise InputError(f"{path}, line {number + 1}: {twice[0]} stands twice. Keep one.")
             return number, delimiter, {name: names.index(name) for name in columns}
-    raise InputError(f"{path}: has no header row. Begin it with {','.join(columns)}")
+    raise InputError(f"{path}: no row names all of the columns {', '.join(columns)}. Add them.")
 
 
 def _records(
