@@ -78,6 +78,7 @@ def month(folder: Path) -> None:
         for day in range(1, 31):
             while plant.now < MONDAY + timedelta(days=day):
                 desk.drive(plant)
+            plant.forget_history()  # which is the plant's memory, not the daemon's
             if day % 5 == 0 and desk.controller.plan is not None:
                 own_mb = psutil.Process().memory_info().rss / 1e6
                 disk_mb = sum(path.stat().st_size for path in site.state_dir.iterdir()) / 1e6

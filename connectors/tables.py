@@ -21,11 +21,18 @@ class Row:
     cells: dict[str, str]
 
 
-def read_table(path: Path, columns: Sequence[str]) -> list[Row]:
-    """The named columns of each row below the header. Titles and blank rows are passed over."""
+def read_table(path: Path, columns: Sequence[str], with_others: bool = False) -> list[Row]:
+    """The named columns of each row below the header. Titles and blank rows are passed over.
+
+    `with_others` adds every other column, under its header as written.
+    """
     lines = read_text(path).split("\n")
     header_line, delimiter, positions = _find_header(path, lines, columns)
-    width = len(next(csv.reader([lines[header_line]], delimiter=delimiter)))
+    headers = [cell.strip() for cell in next(csv.reader([lines[header_line]], delimiter=delimiter))]
+    width = len(headers)
+    for at, header in enumerate(headers if with_others else ()):
+        if header and at not in positions.values() and positions.setdefault(header, at) != at:
+            raise InputError(f"{path}, line {header_line + 1}: {header} stands twice. Keep one.")
     rows = []
     for line, cells in _records(path, lines, header_line + 1, delimiter):
         place = f"{path}, line {line}"
@@ -70,7 +77,7 @@ def _find_header(
 ) -> tuple[int, str, dict[str, int]]:
     for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
         for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line[:10_000]], delimiter=delimiter), [])
+            cells = next(csv.reader([line[:100_000]], delimiter=delimiter), [])
             names = [re.sub(r"[\W_]+", "_", cell.strip().lower()).strip("_") for cell in cells]
             if not set(columns) <= set(names):
                 continue

@@ -1,4 +1,4 @@
-"""`status`, `replan` and `outage`: talk to the running daemon."""
+"""`status`, `replan`, `outage` and `rollback`: talk to the running daemon."""
 
 import json
 import sys
@@ -74,6 +74,34 @@ def outage(
     )
 
 
+def rollback(
+    site_path: options.SitePath,
+    version: Annotated[
+        int | None,
+        typer.Argument(
+            min=0, metavar="[VERSION]", help="0 is your own file. Default: the one before."
+        ),
+    ] = None,
+) -> None:
+    """Make the running daemon go back to an earlier version of the model."""
+    answer = _call(_load(site_path), "/api/rollback", {"version": version})
+    if not answer.get("ok"):
+        raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
+    print(f"{answer['result']['verdict']} A new plan is on its way.")
+
+
+def calibrate_in_daemon(site_path: Path) -> None:
+    answer = _call(_load(site_path), "/api/calibrate?wait=true", {}, timeout_s=3700)
+    if not answer.get("ok"):
+        print(f"No calibration: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
+        raise typer.Exit(options.NO_VALID_RESULT)
+    print(
+        answer["result"]["verdict"]
+        if isinstance(answer["result"], dict)
+        else "It is still running."
+    )
+
+
 def _load(site_path: Path) -> "Site":
     from scheduler_service.site.load import load_site
 
@@ -100,6 +128,8 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
     lines += [f"  - {reason}" for reason in status["reasons"]]
     if status.get("plan_sequence"):
         lines.append(f"Plan {status['plan_sequence']}, until {status['plan_expires_at']}")
+    if status.get("model_version"):
+        lines.append(f"Calibrated model, version {status['model_version']}")
     for name, tank in status.get("tanks", {}).items():
         level = (
             "unknown"

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from connectors.errors import InputError
+from connectors.text import write_text
 from connectors.times import parse_duration_s
 
 if TYPE_CHECKING:
@@ -65,6 +67,17 @@ WorkerCount = Annotated[
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
 ]
+
+
+def file(flag: str, text: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, metavar="FILE", help=text, allow_dash=True)
+
+
+def write_output(path: Path | None, text: str) -> None:
+    if path == Path("-"):
+        sys.stdout.buffer.write(text.encode())
+    elif path is not None:
+        write_text(path, text)
 
 
 def seconds_left(time_limit_s: float) -> float:

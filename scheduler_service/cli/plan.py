@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from connectors.errors import InputError
-from connectors.text import read_text, write_text
+from connectors.text import read_text
 from connectors.times import parse_clock_s, parse_timestamp, to_utc
 from scheduler_service.cli import options
 from scheduler_service.planning.optimiser import WORKER_MODULE
@@ -22,26 +22,24 @@ if TYPE_CHECKING:
     from scheduler_service.site.model import Site
 
 
-def _file(flag: str, text: str) -> typer.models.OptionInfo:
-    return typer.Option(flag, metavar="FILE", help=text, allow_dash=True)
-
-
 def plan(
     site_path: options.SitePath,
     json_path: Annotated[
-        Path | None, _file("--json", "Write the plan; - is standard output.")
+        Path | None, options.file("--json", "Write the plan; - is standard output.")
     ] = None,
     csv_path: Annotated[
-        Path | None, _file("--csv", "Write a table with a row for each step.")
+        Path | None, options.file("--csv", "Write a table with a row for each step.")
     ] = None,
     inp_path: Annotated[
-        Path | None, _file("--inp", "Write the model with the schedule as controls.")
+        Path | None, options.file("--inp", "Write the model with the schedule as controls.")
     ] = None,
     start: Annotated[
         str | None, typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now.")
     ] = None,
     tariff: options.TariffPath = None,
-    previous: Annotated[Path | None, _file("--previous", "An earlier plan to search from.")] = None,
+    previous: Annotated[
+        Path | None, options.file("--previous", "An earlier plan to search from.")
+    ] = None,
     algorithm: options.Algorithm = None,
     time_limit: options.TimeLimit = None,
     max_evaluations: options.MaxEvaluations = None,
@@ -113,12 +111,6 @@ def _write(
     if not planned.plan.feasible:
         warning = "NOT FEASIBLE: this schedule breaks the site's limits."
         model = model.with_lines("TITLE", [warning, *model.lines("TITLE")])
-    for path, text in (
-        (json_path, planned.plan.to_json(indent=2) + "\n"),
-        (csv_path, plan_csv(planned.plan)),
-        (inp_path, model.text),
-    ):
-        if path == Path("-"):
-            sys.stdout.buffer.write(text.encode())
-        elif path is not None:
-            write_text(path, text)
+    options.write_output(json_path, planned.plan.to_json(indent=2) + "\n")
+    options.write_output(csv_path, plan_csv(planned.plan))
+    options.write_output(inp_path, model.text)

@@ -10,7 +10,7 @@ from connectors.times import format_duration
 from scheduler_service.daemon.advice import Advice, advise, no_advice
 from scheduler_service.daemon.inputs import (
     CommandId,
-    Input,
+    ControlInput,
     OutageCommand,
     PlanCommand,
     Reading,
@@ -93,7 +93,7 @@ class Controller:
     def is_planning(self) -> bool:
         return self._job is not None
 
-    def handle(self, given: Input) -> None:
+    def handle(self, given: ControlInput) -> None:
         now, outlook = self._clock(), self.situation.outlook
         if isinstance(given, Reading):
             if given.is_kept:
@@ -132,11 +132,11 @@ class Controller:
         self.journal.flush(self._followed(now), self.site.service.keep_history_s)
         self._report(estimates, now)
 
-    def change_site(self, site: Site) -> None:
+    def change_site(self, site: Site, reason: str = "a change of site") -> None:
         self._restart_job()
         self.site = self.situation.site = site
         self._timetable = Timetable(site, self._clock())
-        self._want("a change of site")
+        self._want(reason)
         self.journal.remember(site_digest=site.digest)
 
     def announce_again(self) -> None:
@@ -285,7 +285,7 @@ class Controller:
         sequence = self.journal.next_sequence(self.plan)
         reason = f"{' and '.join(job.reasons)}: {choice.verdict}"
         stamps = {"sequence": sequence, "issued_at": now.replace(microsecond=0), "reason": reason}
-        plan = choice.plan.model_copy(update=stamps)
+        plan = choice.plan.model_copy(update={**stamps, "model_version": self.site.model_version})
         if problem := self.journal.store_plan(plan):
             return problem
         self.plan, self._withdrawn = plan, False

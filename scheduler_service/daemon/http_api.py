@@ -83,6 +83,23 @@ def build_app(
         """The body is that of `cmd/outage`."""
         return await carry_out("outage", await _read_object(request), _REPLY_WITHIN_S)
 
+    @app.get("/api/calibration")
+    async def calibration() -> JSONResponse:
+        if (latest := snapshot().calibration) is None:
+            raise HTTPException(404, "There has been no calibration yet.")
+        return JSONResponse(latest)
+
+    @app.post("/api/calibrate", dependencies=[Depends(check_token)])
+    async def calibrate(request: Request, wait: bool = False) -> JSONResponse:
+        """The body is empty, or that of `cmd/calibrate`."""
+        within_s = _PLAN_WITHIN_S if wait else _REFUSAL_WITHIN_S
+        return await carry_out("calibrate", await _read_object(request), within_s)
+
+    @app.post("/api/rollback", dependencies=[Depends(check_token)])
+    async def rollback(request: Request) -> JSONResponse:
+        """The body is empty, or that of `cmd/rollback`."""
+        return await carry_out("rollback", await _read_object(request), _REPLY_WITHIN_S)
+
     return app
 
 
@@ -92,6 +109,6 @@ async def _read_object(request: Request) -> Json:
         async for chunk in request.stream():
             if len(body := body + chunk) > MAX_BODY_BYTES:
                 raise HTTPException(413, f"The body is over the limit of {MAX_BODY_BYTES} bytes.")
-        return decode_object(body)
+        return decode_object(body) if body.strip() else {}
     except (ValueError, ClientDisconnect) as error:
         raise HTTPException(400, str(error)) from None

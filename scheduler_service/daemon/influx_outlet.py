@@ -82,6 +82,14 @@ class InfluxOutlet(Outlet):
         fields = {"state": status["state"], "reasons": "; ".join(status["reasons"])}
         self._add("status", {}, fields, self._clock())
 
+    def calibration(self, document: Json) -> None:
+        result, moment = document["result"] or {}, datetime.fromisoformat(document["time"])
+        fields = {key: document[key] for key in ("adopted", "model_version", "reason")}
+        self._add("calibration", {}, fields | (result.get("held_out") or {}), moment)
+        for name, group in result.get("roughness", {}).items():
+            fields = {key: group[key] for key in ("value", "uncertainty")}
+            self._add("roughness", {"group": name}, fields, moment)
+
     def event(self, event: Json) -> None:
         self._add("event", {"event": event["event"]}, {"message": event["message"]}, self._clock())
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from typing import ClassVar
 
+from scheduler_service.calibration.measurements import Point
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Window
 from scheduler_service.site.sensors import Kind
@@ -33,18 +35,35 @@ class StillTrue:
 
 @dataclass(frozen=True)
 class PlanCommand:
+    name: ClassVar = "plan"
     id: CommandId
 
 
 @dataclass(frozen=True)
 class OutageCommand:
+    name: ClassVar = "outage"
     id: CommandId
     pump: str
     window: Window | None  # None returns the pump to service
 
 
-Command = PlanCommand | OutageCommand
-Input = Reading | StillTrue | Forecast | PriceList | Command
+@dataclass(frozen=True)
+class CalibrateCommand:
+    name: ClassVar = "calibrate"
+    id: CommandId
+    readings: tuple[Point, ...] = ()  # none: use the history
+
+
+@dataclass(frozen=True)
+class RollbackCommand:
+    name: ClassVar = "rollback"
+    id: CommandId
+    version: int | None = None  # None: the one before
+
+
+Command = PlanCommand | OutageCommand | CalibrateCommand | RollbackCommand
+ControlInput = Reading | StillTrue | Forecast | PriceList | PlanCommand | OutageCommand
+Input = ControlInput | CalibrateCommand | RollbackCommand
 
 
 class BadCommand(ValueError):

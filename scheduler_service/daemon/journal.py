@@ -96,6 +96,10 @@ class Journal:
         for outlet in self._outlets:
             outlet.plan(plan)
 
+    def announce_calibration(self, document: Json) -> None:
+        for outlet in self._outlets:
+            outlet.calibration(document)
+
     def advise(self, pump: str, advice: Advice) -> None:
         if pump not in self.advised_pumps:
             if advice.running is None:
@@ -137,6 +141,7 @@ class Journal:
             "reasons": reasons,
             "site": site.name,
             "shadow": site.service.shadow,
+            "model_version": site.model_version,
             "plan_sequence": plan and plan.sequence,
             "plan_expires_at": plan and format_utc(plan.expires_at),
             "malformed_messages": self.malformed_count,

@@ -37,6 +37,9 @@ class MqttOutlet(Outlet):
     def status(self, status: Json) -> None:
         self._retain("status", json.dumps(status))
 
+    def calibration(self, document: Json) -> None:
+        self._retain("calibration", json.dumps(document))
+
     def event(self, event: Json) -> None:
         self._send("events", json.dumps(event))
 

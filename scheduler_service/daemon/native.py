@@ -9,20 +9,23 @@ from urllib.parse import unquote
 from connectors.errors import InputError, suggest
 from connectors.formats import decode_records
 from connectors.mqtt import Message
-from connectors.payloads import brief, decode_object, to_number, to_time
+from connectors.payloads import brief, decode_object, make_sample, to_number, to_time
 from connectors.times import WEEK_S, parse_duration_s
+from scheduler_service.calibration.measurements import Point
 from scheduler_service.daemon.inputs import (
     BadCommand,
+    CalibrateCommand,
     Command,
     CommandId,
     Input,
     OutageCommand,
     PlanCommand,
+    RollbackCommand,
 )
 from scheduler_service.daemon.quality import judge
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Site, Window
-from scheduler_service.site.sensors import KINDS, Sensor, elements
+from scheduler_service.site.sensors import KINDS, Kind, Sensor, elements
 from tariffs.price_list import PriceList, build_price_list
 from tariffs.prices import Price
 
@@ -50,10 +53,7 @@ def decode(site: Site, route: str, message: Message, now: datetime) -> Input | N
             name = _known("zone", zone[0], site.zones) if zone else None
             return _forecast(name, decode_object(message.payload), now)
         case ["in", kind, element] if kind in KINDS:
-            noun, known = elements(site.network, kind)
-            sensor = Sensor(
-                kind, _known(noun, element, known), gain=1e-3 if kind == "flow" else 1.0
-            )
+            sensor = _native_sensor(site, kind, element)
             (record,) = decode_records("plain", message.payload, sensor.paths)
             return judge(site, sensor, record.sample(), now, message.retained)
     raise ValueError("this is not one of the daemon's topics")
@@ -68,7 +68,16 @@ def decode_command(site: Site, name: str, payload: bytes, now: datetime) -> Comm
             return PlanCommand(command_id)
         if name == "outage":
             return _outage(site, command_id, document, now)
-        raise ValueError(f"there is no command {brief(name)}; use plan or outage")
+        if name == "calibrate":
+            return CalibrateCommand(command_id, _given_readings(site, document, now))
+        if name == "rollback":
+            _check_keys(document, "a rollback", ("id", "version"))
+            if (version := document.get("version")) is not None and type(version) is not int:
+                raise ValueError('"version" should be a whole number')
+            return RollbackCommand(command_id, version)
+        raise ValueError(
+            f"there is no command {brief(name)}; use plan, outage, calibrate or rollback"
+        )
     except ValueError as error:
         raise BadCommand(name[:_MAX_ID_LENGTH], command_id, str(error)) from None
 
@@ -131,14 +140,46 @@ def _prices(document: dict[str, Any]) -> PriceList:
         raise ValueError(str(error)) from None
 
 
+def _check_keys(document: dict[str, Any], noun: str, keys: Collection[str]) -> None:
+    if unknown := [key for key in document if key not in keys]:
+        raise ValueError(
+            f"{brief(unknown[0])} is not a key of {noun}. {suggest(unknown[0][:50], keys)}"
+        )
+
+
+def _given_readings(site: Site, document: dict[str, Any], now: datetime) -> tuple[Point, ...]:
+    """The command is itself one set of readings, and may list more under "readings"."""
+    tables = {f"{kind}s": kind for kind in KINDS}
+    _check_keys(document, "a calibration", ("id", "time", "readings", *tables))
+    listed = _series(document, "readings") if "readings" in document else []
+    points: list[Point] = []
+    for entry in (document, *listed):
+        if entry is not document:
+            _field(entry, "time")
+            _check_keys(entry, "a set of readings", ("time", *tables))
+        for key in tables.keys() & entry.keys():
+            if not isinstance(entry[key], dict):
+                raise ValueError(f'"{key}" should give a value for each id, like {{"J4": 31.5}}')
+            for element, value in entry[key].items():
+                sensor = _native_sensor(site, tables[key], element)
+                read = judge(site, sensor, make_sample(value, entry.get("time"), None), now, False)
+                if read.fault is not None or read.value is None:
+                    raise ValueError(f"{read.kind}:{read.element} {read.fault}")
+                points.append((read.kind, read.element, read.time, read.value))
+    return tuple(points)
+
+
+def _native_sensor(site: Site, kind: Kind, element: str) -> Sensor:
+    noun, known = elements(site.network, kind)
+    return Sensor(kind, _known(noun, element, known), gain=1e-3 if kind == "flow" else 1.0)
+
+
 def _outage(
     site: Site, command_id: CommandId, document: dict[str, Any], now: datetime
 ) -> OutageCommand:
-    keys = ("id", "pump", "start", "end", "duration", "clear", "reason")
-    if unknown := [key for key in document if key not in keys]:
-        raise ValueError(
-            f"{brief(unknown[0])} is not a key of an outage. {suggest(unknown[0][:50], keys)}"
-        )
+    _check_keys(
+        document, "an outage", ("id", "pump", "start", "end", "duration", "clear", "reason")
+    )
     pump = _known("scheduled pump", str(_field(document, "pump")), site.scheduled_pumps)
     if not isinstance(clear := document.get("clear", False), bool):
         raise ValueError('"clear" should be true or false')

@@ -22,6 +22,9 @@ class Outlet:
     def status(self, status: Json) -> None:
         pass
 
+    def calibration(self, document: Json) -> None:
+        """The last calibration, rollback or change of model file."""
+
     def event(self, event: Json) -> None:
         pass
 

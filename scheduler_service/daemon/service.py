@@ -17,10 +17,19 @@ from scheduler_service.daemon.command_desk import CommandDesk
 from scheduler_service.daemon.controller import Clock, Controller
 from scheduler_service.daemon.http_server import HttpServer
 from scheduler_service.daemon.influx_outlet import InfluxOutlet
-from scheduler_service.daemon.inputs import BadCommand, Command, Input, PlanCommand
+from scheduler_service.daemon.inputs import (
+    BadCommand,
+    CalibrateCommand,
+    Command,
+    Input,
+    Reading,
+    RollbackCommand,
+)
 from scheduler_service.daemon.jobs import ProcessPlanner
+from scheduler_service.daemon.models import Models
 from scheduler_service.daemon.native import decode_command
 from scheduler_service.daemon.outlet import Json, Outlet
+from scheduler_service.daemon.recalibration import Recalibrator
 from scheduler_service.daemon.snapshot import Snapshot, take_snapshot
 from scheduler_service.daemon.store import Store
 from scheduler_service.planning.planner import Effort
@@ -70,9 +79,12 @@ class Service:
             planner = ProcessPlanner(workers)
             opened.callback(planner.cancel)
             self._attach_outlets()
-            self.controller = Controller(site, store, planner, self._outlets, clock, effort)
+            models = Models(store, site)
+            self.controller = Controller(models.site, store, planner, self._outlets, clock, effort)
+            self._recalibrator = Recalibrator(models, self.controller, store, clock)
             self.controller.journal.remember(client_id=self._client_id)
             self.broker.start()
+            opened.callback(self._recalibrator.cancel)
             self._opened = opened.pop_all()
 
     def run(self, stop: threading.Event, wants_reload: Callable[[], bool]) -> None:
@@ -105,11 +117,14 @@ class Service:
             except BadCommand as problem:
                 journal.refuse(name, document["id"], str(problem))
         journal.trouble("broker", self.broker.trouble)
+        self._recalibrator.tick()
         controller.tick()
         self.broker.speak(self._clock())
         for outlet in self._outlets:
             outlet.step()
-        self._snapshot = take_snapshot(controller, self._clock(), self._link_facts())
+        self._snapshot = take_snapshot(
+            controller, self._clock(), self._link_facts(), self._recalibrator.latest
+        )
 
     def reload(self) -> None:
         """Read the site again. If anything is wrong with it, the old one carries on."""
@@ -134,7 +149,8 @@ class Service:
         self.broker, self._influx, broker.intake.site = broker, influx, site
         self.http.set_token(token)
         self._attach_outlets()
-        self.controller.change_site(site)
+        self._recalibrator.change_source(site)
+        self._recalibrator.announce_again()
         self.controller.announce_again()
         journal.trouble("reload", None)
         journal.event("reloaded", "The site was reloaded.")
@@ -148,11 +164,15 @@ class Service:
         if isinstance(given, Command):
             times, now = self._command_times, time.monotonic()
             if len(times) == MAX_COMMANDS_PER_MINUTE and now - times[0] < 60:
-                name = "plan" if isinstance(given, PlanCommand) else "outage"
                 problem = f"over the limit of {MAX_COMMANDS_PER_MINUTE} commands a minute"
-                self.controller.journal.refuse(name, given.id, problem)
+                self.controller.journal.refuse(given.name, given.id, problem)
                 return
             times.append(now)
+        if isinstance(given, CalibrateCommand | RollbackCommand):
+            self._recalibrator.handle(given)
+            return
+        if isinstance(given, Reading) and given.kind == "pressure":
+            self._recalibrator.note_pressure()
         self.controller.handle(given)
 
     def _watch_clock(self) -> None:
@@ -181,6 +201,7 @@ class Service:
 
     def _link_facts(self) -> Json:
         facts: Json = {
+            "calibrating": self._recalibrator.is_busy,
             "broker_connected": self.broker.link.connected,
             "dropped_messages": self.broker.inbox.dropped,
         }

@@ -18,6 +18,7 @@ class Snapshot:
     status: Json = field(default_factory=lambda: {"state": "waiting", "reasons": ["starting"]})
     plan: Plan | None = None
     ailments: tuple[str, ...] = ("the daemon is starting",)
+    calibration: Json | None = None
     taken_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -26,8 +27,10 @@ class Snapshot:
         return [*self.ailments, *(["the control loop has stalled"] if stalled else [])]
 
 
-def take_snapshot(controller: Controller, now: datetime, links: Json) -> Snapshot:
-    """`links` tells of the broker and InfluxDB."""
+def take_snapshot(
+    controller: Controller, now: datetime, links: Json, calibration: Json | None
+) -> Snapshot:
+    """`links` tells of the broker, InfluxDB and the calibration process."""
     site, situation, plan = controller.site, controller.situation, controller.following()
     estimates, histories = (
         situation.estimates(now, plan is not None),
@@ -71,4 +74,4 @@ def take_snapshot(controller: Controller, now: datetime, links: Json) -> Snapsho
         "pumps": pumps,
         **links,
     }
-    return Snapshot(status, controller.in_force(), tuple(ailments))
+    return Snapshot(status, controller.in_force(), tuple(ailments), calibration)

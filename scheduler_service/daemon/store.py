@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 STATE_FILE = "state.sqlite"
 MAX_READINGS = 10_000_000
+MAX_MODELS = 50
 _BATCH_POINTS = 1000
 
 # Entry n takes a file from format n to n + 1. Released entries never change.
@@ -30,6 +31,7 @@ _MIGRATIONS = (
         PRIMARY KEY (time_ms, kind, element)
     ) WITHOUT ROWID;
     CREATE TABLE plans (sequence INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, json TEXT NOT NULL);
+    CREATE TABLE models (version INTEGER PRIMARY KEY, source TEXT NOT NULL, json TEXT NOT NULL);
     CREATE TABLE events (time_ms INTEGER NOT NULL, json TEXT NOT NULL);
     CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, points INTEGER, lines TEXT NOT NULL);
     """,
@@ -96,6 +98,25 @@ class Store:
     def latest_plan(self) -> Plan | None:
         row = self._db.execute("SELECT json FROM plans ORDER BY sequence DESC LIMIT 1").fetchone()
         return None if row is None else Plan.model_validate_json(row[0])
+
+    def add_model(self, version: int, source: str, document: str) -> None:
+        """`source` is a digest of the user's file."""
+        with self.writing() as db:
+            db.execute("INSERT INTO models VALUES (?, ?, ?)", (version, source, document))
+            stale = (version - MAX_MODELS, self.fact("model_version", 0))
+            db.execute("DELETE FROM models WHERE version <= ? AND version != ?", stale)
+
+    def model(self, version: int) -> str:
+        return self._db.execute("SELECT json FROM models WHERE version = ?", (version,)).fetchone()[
+            0
+        ]
+
+    def model_numbers(self, source: str) -> list[int]:
+        query = "SELECT version FROM models WHERE source = ? ORDER BY version"
+        return [version for (version,) in self._db.execute(query, (source,))]
+
+    def last_model_number(self) -> int:
+        return self._db.execute("SELECT max(version) FROM models").fetchone()[0] or 0
 
     def add_event(self, time: datetime, event: dict[str, Any]) -> None:
         with self.writing() as db:
@@ -196,12 +217,12 @@ class Store:
         return db
 
 
-def stored_readings(folder: Path, start: datetime, end: datetime, kind: Kind) -> list[Reading]:
+def stored_readings(folder: Path, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
     """Read a daemon's history from outside, whether or not it is running."""
     path = (folder / STATE_FILE).resolve()
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
-            return list(_select_readings(db, start, end, kind))
+            yield from _select_readings(db, start, end, kind)
     except sqlite3.Error as error:
         raise InputError(f"{path}: cannot be read ({error}). Has the daemon run yet?") from None
 
@@ -217,7 +238,7 @@ def _select_readings(
 def _check_documents(db: sqlite3.Connection) -> None:
     """SQLite's own check does not see damage inside a value."""
     try:
-        for (text,) in db.execute("SELECT json FROM facts").fetchall():
+        for (text,) in db.execute("SELECT json FROM facts UNION ALL SELECT json FROM models"):
             json.loads(text)
         for (text,) in db.execute(
             "SELECT json FROM plans ORDER BY sequence DESC LIMIT 1"

@@ -92,11 +92,17 @@ def restate_patterns(
         written[name] = share.multipliers
         assigned |= dict.fromkeys(share.members, name)
     lines = [
-        join_words([name, *(f"{value:.10g}" for value in values[at : at + _VALUES_PER_LINE])])
-        for name, values in written.items()
-        for at in range(0, len(values), _VALUES_PER_LINE)
+        line for name, values in written.items() for line in pattern_lines(name, values.tolist())
     ]
-    return _assign_patterns(network, inp.with_lines("PATTERNS", [*lines, ""]), assigned)
+    return assign_patterns(network, inp.with_lines("PATTERNS", [*lines, ""]), assigned)
+
+
+def pattern_lines(name: str, values: Sequence[float]) -> list[str]:
+    firsts = range(0, len(values), _VALUES_PER_LINE)
+    return [
+        join_words([name, *(f"{v:.10g}" for v in values[at : at + _VALUES_PER_LINE])])
+        for at in firsts
+    ]
 
 
 def _split_demand(
@@ -134,12 +140,12 @@ def _scale(shares: list[_Share], forecast: DemandSeries, others_m3s: Series, ste
         share.multipliers = np.where(flowing, share.multipliers * ratio, by_base)
 
 
-def _assign_patterns(
-    network: Network, inp: InpFile, assigned: dict[tuple[str, int], str]
+def assign_patterns(
+    network: Network, inp: InpFile, assigned: dict[tuple[str, int], str], also: Sequence[str] = ()
 ) -> InpFile:
-    """Rows in [DEMANDS] replace the demand that [JUNCTIONS] gives."""
+    """Rows in [DEMANDS] replace the demand that [JUNCTIONS] gives. `also` get rows as they are."""
     rows = defaultdict(list)
-    for name in dict.fromkeys(junction for junction, _ in assigned):
+    for name in dict.fromkeys([*(junction for junction, _ in assigned), *also]):
         for category, demand in enumerate(network.junctions[name].demands):
             pattern = assigned.get((name, category), demand.pattern)
             base = f"{demand.base_m3s / network.units.m3s_per_flow:.12g}"

@@ -9,6 +9,7 @@ import numpy as np
 from epanet import toolkit as en
 
 from scheduler_service.hydraulics import engine_kernel as compiled
+from scheduler_service.hydraulics.bindings_kernel import Array
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.project import LIBRARY, Project
@@ -117,28 +118,16 @@ def _enabled_controls(project: Project) -> Iterator[int]:
             yield control
 
 
-def _tanks(spec: EngineSpec, project: Project) -> compiled.Array:
+def _tanks(spec: EngineSpec, project: Project) -> Array:
     rows = []
     for name, tank in spec.network.tanks.items():
         node = project.nodes[name]
         shape = (tank.elevation_m, tank.floor_m, tank.top_m, tank.mean_area_m2)
-        rows.append((node, *shape, name in spec.may_fill, _full_value(project, node)))
+        rows.append((node, *shape, name in spec.may_fill, project.full_level(node)))
     return np.array(rows, dtype=compiled.TANK)
 
 
-def _full_value(project: Project, node: int) -> float:
-    """EPANET shuts an inlet only at exactly its maximum head, which a rounded level can miss."""
-    top = project.node_value(node, en.MAXLEVEL)
-    accepted, refused = top - 1e-6, top + 1e-6
-    while accepted < (middle := (accepted + refused) / 2) < refused:
-        if LIBRARY.EN_setnodevalue(project.pointer, node, en.TANKLEVEL, ctypes.c_double(middle)):
-            refused = middle
-        else:
-            accepted = middle
-    return accepted
-
-
-def _pumps(spec: EngineSpec, project: Project) -> compiled.Array:
+def _pumps(spec: EngineSpec, project: Project) -> Array:
     rows, schedule_rows = [], {name: row for row, name in enumerate(spec.speeds)}
     for name, pump in spec.network.pumps.items():
         link = spec.network.links[name]
@@ -150,7 +139,7 @@ def _pumps(spec: EngineSpec, project: Project) -> compiled.Array:
     return np.array(rows, dtype=compiled.PUMP)
 
 
-def _driven_links(network: Network, project: Project) -> compiled.Array:
+def _driven_links(network: Network, project: Project) -> Array:
     """Each with the first tank whose level switches it, or -1."""
     columns = {project.nodes[name]: column for column, name in enumerate(network.tanks)}
     rows = []
@@ -161,7 +150,7 @@ def _driven_links(network: Network, project: Project) -> compiled.Array:
     return np.array(rows, dtype=compiled.DRIVEN_LINK)
 
 
-def _gauges(spec: EngineSpec, project: Project) -> compiled.Array:
+def _gauges(spec: EngineSpec, project: Project) -> Array:
     """Junctions with a limit. Those of one pressure zone and one kind of limit share a margin."""
     zones, rows = pressure_zones(spec.network), []
     margins: dict[tuple[int, int], int] = {}

@@ -8,20 +8,26 @@ inside, so no link shuts and the size of the excess shows. Inside the walls noth
 a run matches plain EPANET.
 """
 
-import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
 from epanet import toolkit as en
-from llvmlite import binding
-from numba import types
-from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.project import FIRST_ERROR_CODE, LIBRARY
+from scheduler_service.hydraulics.bindings_kernel import (
+    Array,
+    get_statistic,
+    init,
+    link_value,
+    next_step,
+    node_value,
+    run,
+    set_link,
+    set_node,
+    set_time,
+)
+from scheduler_service.hydraulics.project import FIRST_ERROR_CODE
 from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M
 from scheduler_service.jit import inner, kernel
-
-Array = NDArray[Any]
 
 TANK = np.dtype(
     [
@@ -85,45 +91,15 @@ class Engine(NamedTuple):
     faults: Array  # for each scheduled pump, 1 if it failed to deliver; last, the solver itself
 
 
-def _bind(name: str, *arguments: Any) -> Any:
-    """Link by name, since code holding an address cannot be cached. wntr exports the same names."""
-    address = ctypes.cast(getattr(LIBRARY, name), ctypes.c_void_p).value
-    binding.add_symbol(f"pump_scheduler_{name}", address)
-    return types.ExternalFunction(f"pump_scheduler_{name}", types.intc(types.intp, *arguments))
-
-
-_init = _bind("EN_initH", types.intc)
-_run = _bind("EN_runH", types.uintp)
-_next = _bind("EN_nextH", types.uintp)
-_set_time = _bind("EN_settimeparam", types.intc, types.long_)
-_get_statistic = _bind("EN_getstatistic", types.intc, types.uintp)
-_get_node = _bind("EN_getnodevalue", types.intc, types.intc, types.uintp)
-_get_link = _bind("EN_getlinkvalue", types.intc, types.intc, types.uintp)
-_set_node = _bind("EN_setnodevalue", types.intc, types.intc, types.float64)
-_set_link = _bind("EN_setlinkvalue", types.intc, types.intc, types.float64)
-
-
-@inner
-def _node(project: int, node: int, code: int, real: Array) -> Any:
-    _get_node(project, node, code, real.ctypes.data)
-    return real[0]
-
-
-@inner
-def _link(project: int, link: int, code: int, real: Array) -> Any:
-    _get_link(project, link, code, real.ctypes.data)
-    return real[0]
-
-
 @inner
 def _put_level(project: int, tank: Any, level_m: float, m_per_length: float) -> None:
     """Give EPANET the nearest level at which it shuts only what the real tank would."""
     if tank.may_fill and level_m >= tank.top_m - 1e-9:
-        _set_node(project, tank.node, _TANK_LEVEL, tank.full_value)
+        set_node(project, tank.node, _TANK_LEVEL, tank.full_value)
     else:
         highest_m = tank.top_m if tank.may_fill else tank.top_m - 2 * WALL_M
         inside_m = min(max(level_m, tank.floor_m + 2 * WALL_M), highest_m)
-        _set_node(project, tank.node, _TANK_LEVEL, inside_m / m_per_length)
+        set_node(project, tank.node, _TANK_LEVEL, inside_m / m_per_length)
 
 
 @inner
@@ -141,25 +117,25 @@ def restore(engine: Engine, state: Array, step: int) -> None:
         for k in range(tank_count):
             _put_level(project, engine.tanks[k], state[case * tank_count + k], setup.m_per_length)
         if step == 0:
-            _init(project, _INIT_FLOWS)
+            init(project, _INIT_FLOWS)
             for p in range(len(engine.pumps)):
                 engine.applied[case, p] = -1
             continue
-        _set_time(project, _TIME, step * setup.step_s)
+        set_time(project, _TIME, step * setup.step_s)
         for p in range(len(engine.pumps)):
             # A constant-power pump that has once stalled stays so until it is started anew.
             if engine.pumps[p].row >= 0 and engine.faults[engine.pumps[p].row]:
-                _set_link(project, engine.pumps[p].link, _STATUS, 0.0)
+                set_link(project, engine.pumps[p].link, _STATUS, 0.0)
                 engine.applied[case, p] = 0
         for n in range(len(engine.driven_links)):
             driven = engine.driven_links[n]
             at = cases * tank_count + 2 * (case * len(engine.driven_links) + n)
             status, setting = state[at], state[at + 1]
             if driven.has_setting and (setting != 0 or status >= _RAW_ACTIVE):
-                _set_link(project, driven.link, _SETTING, setting)
+                set_link(project, driven.link, _SETTING, setting)
             else:
                 is_open = status != RAW_CLOSED and not driven.is_pump
-                _set_link(project, driven.link, _STATUS, 1.0 if is_open else 0.0)
+                set_link(project, driven.link, _STATUS, 1.0 if is_open else 0.0)
 
 
 @inner
@@ -170,13 +146,13 @@ def _solve(engine: Engine, case: int, running: Array) -> bool:
         pump = engine.pumps[p]
         if pump.row >= 0 and engine.applied[case, p] != running[pump.row]:
             on = engine.applied[case, p] = running[pump.row]
-            _set_link(project, pump.link, _SETTING if on else _STATUS, pump.speed if on else 0.0)
+            set_link(project, pump.link, _SETTING if on else _STATUS, pump.speed if on else 0.0)
     failed = False
     # Starting several pumps at once can throw EPANET far off. That rules the schedule out, but
     # iterating on keeps the rest of the run informative.
     for _ in range(_MOST_TRIES):
-        failed = _run(project, engine.integer.ctypes.data) >= FIRST_ERROR_CODE
-        _get_statistic(project, _RELATIVE_ERROR, real.ctypes.data)
+        failed = run(project, engine.integer.ctypes.data) >= FIRST_ERROR_CODE
+        get_statistic(project, _RELATIVE_ERROR, real.ctypes.data)
         if not failed and real[0] <= setup.accuracy:
             break
         engine.faults[-1] = 1
@@ -184,16 +160,16 @@ def _solve(engine: Engine, case: int, running: Array) -> bool:
         pump = engine.pumps[p]
         engine.kw[p] = 0
         if pump.row < 0 or running[pump.row]:
-            engine.kw[p] = min(_link(project, pump.link, _ENERGY, real), pump.most_kw)
-            flow_m3s = _link(project, pump.link, _FLOW, real) * setup.m3s_per_flow
+            engine.kw[p] = min(link_value(project, pump.link, _ENERGY, real), pump.most_kw)
+            flow_m3s = link_value(project, pump.link, _FLOW, real) * setup.m3s_per_flow
             if pump.row >= 0 and flow_m3s < pump.least_flow_m3s:
                 engine.faults[pump.row] = 1
     for k in range(len(engine.tanks)):
-        inflow = _node(project, engine.tanks[k].node, _DEMAND, real)
+        inflow = node_value(project, engine.tanks[k].node, _DEMAND, real)
         engine.inflow_m3s[k] = inflow * setup.m3s_per_flow
     for g in range(len(engine.gauges)):
         gauge = engine.gauges[g]
-        head_m = _node(project, gauge.node, _HEAD, real) * setup.m_per_length
+        head_m = node_value(project, gauge.node, _HEAD, real) * setup.m_per_length
         margin = max(gauge.sign * (head_m - gauge.head_m), -MARGIN_RANGE)
         engine.margins[gauge.margin] = min(engine.margins[gauge.margin], margin)
     for c in range(len(engine.caps)):
@@ -247,7 +223,7 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
             solves += 1
             if solves > setup.most_solves or not _solve(engine, case, running):
                 engine.faults[-1] = 1
-                _set_time(project, _TIME, end_s)
+                set_time(project, _TIME, end_s)
                 break
             longest_s = setup.hydraulic_step_s - time_s % setup.hydraulic_step_s
             spilling = False
@@ -264,12 +240,12 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
                 # EPANET books power for water lost at a full tank, and for a pump that is dragged.
                 engine.useful_kw[p] = 0
                 if engine.kw[p] > 0 and not spilling:
-                    lift = _node(project, engine.pumps[p].discharge, _HEAD, real)
-                    if lift > _node(project, engine.pumps[p].suction, _HEAD, real):
+                    lift = node_value(project, engine.pumps[p].discharge, _HEAD, real)
+                    if lift > node_value(project, engine.pumps[p].suction, _HEAD, real):
                         engine.useful_kw[p] = engine.kw[p]
             # After a restore EPANET's own report clock no longer keeps it on the grid.
-            _set_time(project, _HYDRAULIC_STEP, longest_s)
-            _next(project, engine.integer.ctypes.data)
+            set_time(project, _HYDRAULIC_STEP, longest_s)
+            next_step(project, engine.integer.ctypes.data)
             passed_s = engine.integer[0]
             if case == 0:
                 cost += _cost(engine, time_s, time_s + passed_s)
@@ -281,7 +257,7 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
                     level_m += passed_s * engine.inflow_m3s[k] / tank.area_m2
                     level_m = min(level_m, tank.top_m) if tank.may_fill else level_m
                 else:
-                    head_m = _node(project, tank.node, _HEAD, real) * setup.m_per_length
+                    head_m = node_value(project, tank.node, _HEAD, real) * setup.m_per_length
                     level_m = head_m - tank.elevation_m
                 if was_past_wall or _is_past_wall(tank, level_m):
                     _put_level(project, tank, level_m, setup.m_per_length)
@@ -294,8 +270,8 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
         for n in range(len(engine.driven_links)):
             driven = engine.driven_links[n]
             at = len(engine.projects) * tank_count + 2 * (case * len(engine.driven_links) + n)
-            state[at] = _link(project, driven.link, _RAW_STATUS, real)
-            state[at + 1] = _link(project, driven.link, _SETTING, real) * driven.has_setting
+            state[at] = link_value(project, driven.link, _RAW_STATUS, real)
+            state[at + 1] = link_value(project, driven.link, _SETTING, real) * driven.has_setting
     return cost
 
 
@@ -310,7 +286,7 @@ def probe(engine: Engine, states: Array, running: Array, time_s: int, readings: 
         restore(engine, states[row], len(engine.setup))  # step 1: any but the first will do
         _clear(engine)
         for case in range(cases - 1, -1, -1):  # the forecast comes last, so that its powers stay
-            _set_time(engine.projects[case], _TIME, time_s)
+            set_time(engine.projects[case], _TIME, time_s)
             _solve(engine, case, running[row])
             for k in range(tank_count):
                 readings[row, case * tank_count + k] = (

@@ -116,12 +116,18 @@ class Network:
     pumps: dict[str, Pump]
     patterns: dict[str, tuple[float, ...]]
     controlled_links: frozenset[str]  # those that a control or a rule sets
+    head_loss: str  # "H-W", "D-W" or "C-M"
     demand_multiplier: float
     demand_charge_per_kw: float
 
     @cached_property
     def nodes(self) -> tuple[str, ...]:
         return (*self.junctions, *self.reservoirs, *self.tanks)
+
+    @cached_property
+    def pipes(self) -> dict[str, Link]:
+        kinds = (LinkKind.PIPE, LinkKind.CHECK_VALVE)
+        return {name: link for name, link in self.links.items() if link.kind in kinds}
 
     def pattern_value(self, pattern: str | None, model_time_s: float) -> float:
         """A pattern's multiplier that long after the model's time zero."""

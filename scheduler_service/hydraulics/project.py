@@ -70,6 +70,20 @@ class Project:
         points = range(1, en.getcurvelen(self.handle, index) + 1) if index else ()
         return tuple(tuple(en.getcurvevalue(self.handle, index, point)) for point in points)
 
+    def full_level(self, node: int) -> float:
+        """The highest level that a tank accepts, and is left at.
+
+        EPANET shuts an inlet only at exactly its maximum head, which a rounded level can miss.
+        """
+        top = self.node_value(node, en.MAXLEVEL)
+        accepted, refused = top - 1e-6, top + 1e-6
+        while accepted < (middle := (accepted + refused) / 2) < refused:
+            if LIBRARY.EN_setnodevalue(self.pointer, node, en.TANKLEVEL, ctypes.c_double(middle)):
+                refused = middle
+            else:
+                accepted = middle
+        return accepted
+
     def _index(self, code: int, get_id: Any) -> dict[str, int]:
         return {self.decode(get_id(self.handle, index)): index for index in self.count(code)}
 

@@ -26,7 +26,10 @@ _TIME_CODES = (en.DURATION, en.PATTERNSTEP, en.PATTERNSTART, en.RULESTEP, en.STA
 
 
 def read_network(path: Path) -> Network:
-    inp = InpFile.read(path)
+    return parse_network(InpFile.read(path))
+
+
+def parse_network(inp: InpFile) -> Network:
     with Project(inp) as project:
         return _Reader(project).network(inp)
 
@@ -80,6 +83,7 @@ class _Reader:
             pumps={n: self._pump(n) for n, link in links.items() if link.kind is LinkKind.PUMP},
             patterns={name: self._pattern(index) for index, name in self.pattern_ids.items()},
             controlled_links=frozenset(n for n, i in self.project.links.items() if i in controlled),
+            head_loss=("H-W", "D-W", "C-M")[round(self._option(en.HEADLOSSFORM))],
             demand_multiplier=self._option(en.DEMANDMULT),
             demand_charge_per_kw=self._option(en.DEMANDCHARGE),
         )

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from connectors.times import DAY_S
 from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.network import Link, LinkKind, Network, Tank
 from scheduler_service.hydraulics.project import FIRST_ERROR_CODE, LIBRARY, Project, error_text
 
 Floats = NDArray[np.float64]
 
 EMPTY_WITHIN_M = 1e-5
+CLOSED, OPEN = -2.0, -1.0  # any other link state is a setting
 _SPARE_STEPS_PER_DAY = 3000  # a full tank can make EPANET take one-second steps for hours
 
 
@@ -128,13 +129,35 @@ class Simulation(Project):
             reservoir_supply_m3s=-outflow_m3s[self._reservoirs],
         )
 
-    def advance(self) -> int:
+    def advance(self, at_most_s: int | None = None) -> int:
         """Move to the next hydraulic event; the seconds passed, 0 at the end."""
+        if at_most_s is not None:
+            en.settimeparam(self.handle, en.HYDSTEP, min(at_most_s, self._hydraulic_step_s))
         return int(en.nextH(self.handle))
 
     def set_pump(self, pump: str, speed: float) -> None:
         """Run a pump at a relative speed from now on; 0 stops it."""
         en.setlinkvalue(self.handle, self.links[pump], en.SETTING if speed else en.STATUS, speed)
+
+    def set_level(self, tank: Tank, level_m: float) -> None:
+        inside_m = min(max(level_m, tank.floor_m + 1e-3), tank.top_m - 1e-6)
+        en.setnodevalue(
+            self.handle, self.nodes[tank.id], en.TANKLEVEL, inside_m / self._units.m_per_length
+        )
+
+    def link_state(self, link: Link) -> float:
+        """What controls have made of a link: CLOSED, OPEN, or its setting in the model's terms."""
+        index = self.links[link.id]
+        has_setting = link.kind is LinkKind.PUMP or en.getlinktype(self.handle, index) not in (
+            en.PIPE,
+            en.GPV,
+        )
+        if has_setting and (setting := self.link_value(index, en.SETTING)) > 0:
+            return setting
+        is_closed = (
+            link.kind is LinkKind.PUMP or self.link_value(index, en.PUMP_STATE) == en.PUMP_CLOSED
+        )
+        return CLOSED if is_closed else OPEN
 
     def _node_values(self, code: int) -> Floats:
         values = np.empty(len(self.nodes))

@@ -1,6 +1,6 @@
 """How pumps sit in the network: pressure zones, stations and interchangeable pumps."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable
 
 from scheduler_service.hydraulics.network import Link, LinkKind, Network
@@ -60,6 +60,22 @@ def pipework_signatures(network: Network) -> dict[str, Hashable]:
     """Equal for pumps that join the same two nodes through pipes of the same sizes."""
     pipework = _Pipework(network)
     return {pump: pipework.trace(pump) for pump in network.pumps}
+
+
+def nearest(network: Network, nodes: Iterable[str]) -> dict[str, str]:
+    """For each node, which of `nodes` is the fewest links away. One that reaches none is left out."""
+    neighbours = defaultdict(list)
+    for link in network.links.values():
+        neighbours[link.start].append(link.end)
+        neighbours[link.end].append(link.start)
+    found = {node: node for node in nodes}
+    waiting = deque(found)
+    while waiting:
+        for other in neighbours[here := waiting.popleft()]:
+            if other not in found:
+                found[other] = found[here]
+                waiting.append(other)
+    return found
 
 
 def group_by(names: Iterable[str], key: Callable[[str], Hashable]) -> list[list[str]]:

@@ -87,6 +87,7 @@ class Plan(_Part):
     site: str
     sequence: int = 0
     reason: str | None = None  # why the daemon made it
+    model_version: int = 0  # the daemon's calibration that it rests on; 0 is the user's own file
     issued_at: datetime
     start: datetime
     expires_at: datetime

@@ -46,12 +46,12 @@ class Desk:
         workers: Workers,
         outlets: Sequence[Outlet] = (),
     ) -> None:
-        self.now, self._store = now, Store(site.state_dir)
+        self.now, self.store = now, Store(site.state_dir)
         planner = InlinePlanner(workers)
-        self.controller = Controller(site, self._store, planner, outlets, lambda: self.now, effort)
+        self.controller = Controller(site, self.store, planner, outlets, lambda: self.now, effort)
 
     def close(self) -> None:
-        self._store.close()
+        self.store.close()
 
     def settle(self) -> None:
         """Tick until every search that is due has finished."""

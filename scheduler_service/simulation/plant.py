@@ -45,6 +45,9 @@ class Plant:
     def history(self) -> History:
         return History(**History.columns(self._instants))
 
+    def forget_history(self) -> None:
+        del self._instants[:-1]
+
     def telemetry(self) -> Telemetry:
         latest = self._instants[-1]
         return Telemetry(

@@ -67,6 +67,9 @@ class _Resolver:
         self._check_table("tanks", given.tanks, network.tanks, "tank")
         for name, station in given.stations.items():
             self._check_ids(("stations", name, "pumps"), station.pumps, network.pumps, "pump")
+        pipes, units = network.pipes, network.units
+        for name, members in given.calibration.groups.items():
+            self._check_ids(("calibration", "groups", name), members, pipes, "pipe")
         pumps = {name: self._pump(name) for name in network.pumps}
         currencies = {pump.tariff.currency for pump in pumps.values()} - {None}
         if len(currencies) > 1:
@@ -96,6 +99,14 @@ class _Resolver:
             sparkplug=given.sparkplug,
             influxdb=given.influxdb,
             service=given.service,
+            calibration=given.calibration,
+            named_zones=tuple(given.zones),
+            drift_m=self._metres(
+                ("calibration", "drift"),
+                given.calibration.drift,
+                units.m_per_pressure,
+                units.m_per_pressure_unit,
+            ),
         )
 
     def _existing(self, keys: KeyPath, relative: str) -> Path:

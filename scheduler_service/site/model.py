@@ -78,6 +78,10 @@ class Site:
     sparkplug: link_schema.Sparkplug | None
     influxdb: link_schema.InfluxDb | None
     service: schema.Service
+    calibration: schema.Calibration
+    named_zones: tuple[str, ...]  # those that the site file defines
+    drift_m: float  # the pressure error that sets off a calibration
+    model_version: int = 0  # the calibration in `network`; 0 is the user's own file
     notes: tuple[str, ...] = ()  # choices made for the user, repeated in every plan
 
     @property

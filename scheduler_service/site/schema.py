@@ -83,6 +83,13 @@ def _between(shortest_s: int, longest_s: int) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _bounds(pair: list[float]) -> list[float]:
+    if len(pair) != 2 or not 0 < pair[0] <= pair[1]:
+        raise ValueError("should be a least and a greatest value above 0, like [0.5, 1.5]")
+    return pair
+
+
+Bounds = Annotated[list[float], AfterValidator(_bounds)]
 Quantity = Annotated[float | str, PlainValidator(_quantity)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Percentage = Annotated[float, PlainValidator(_percentage)]
@@ -148,6 +155,19 @@ class DemandZone(Table):
     patterns: list[str] = Field(default_factory=list)
 
 
+class Calibration(Table):
+    group_by: Literal["auto", "diameter", "roughness", "tag", "pipe"] = "auto"
+    groups: dict[str, list[str]] = Field(default_factory=dict)
+    roughness_bounds: Bounds | None = None
+    multiplier_bounds: Bounds = Field(default_factory=lambda: [0.5, 1.5])
+    hold_out: Percentage = 0.25
+    time_limit_s: Annotated[float, PlainValidator(_time_limit_s)] = Field(300.0, alias="time_limit")
+    automatic: bool = True
+    every_s: Annotated[Seconds, _between(1, 52 * WEEK_S)] = Field(WEEK_S, alias="every")
+    window_s: Annotated[Seconds, _between(60, 5 * WEEK_S)] = Field(3 * DAY_S, alias="window")
+    drift: Quantity = "1 m"
+
+
 class Service(Table):
     state_dir: str = "state"
     http: Address | None = None
@@ -183,6 +203,7 @@ class SiteFile(Table):
     zones: dict[str, DemandZone] = Field(default_factory=dict)
     min_pressure: dict[str, Quantity] = Field(default_factory=dict)
     max_pressure: dict[str, Quantity] = Field(default_factory=dict)
+    calibration: Calibration = Field(default_factory=lambda: Calibration.model_validate({}))
     sensors: list[Sensor] = Field(default_factory=list, max_length=10_000)
     sparkplug: Sparkplug | None = None
     influxdb: InfluxDb | None = None

@@ -52,6 +52,17 @@ def elements(network: Network, kind: Kind) -> tuple[str, Collection[str]]:
             return "pump", network.pumps
 
 
+def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -> Sensor:
+    """For a value in `unit`, or else in the model's. Raises ValueError."""
+    try:
+        return _resolve(
+            link_schema.Sensor.model_validate({kind: element, "unit": unit, "topic": "file"}),
+            network,
+        )
+    except _Mistake as mistake:
+        raise ValueError(mistake.args[1]) from None
+
+
 def resolve_sensors(
     file: SettingsFile, given: Sequence[link_schema.Sensor], network: Network
 ) -> tuple[Sensor, ...]:

@@ -1,0 +1,1 @@
+"""From a model and measurements to roughness and demand, with how far to trust them."""

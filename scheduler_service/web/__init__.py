@@ -1,0 +1,1 @@
+"""HTML reports: one self-contained file each, with no script and nothing to fetch."""
