@@ -12,7 +12,7 @@ from scheduler_service.calibration import diagnosis, screening
 from scheduler_service.calibration.boundary import Boundary, find_boundary
 from scheduler_service.calibration.fit import Fit, Mask
 from scheduler_service.calibration.forward import Forward
-from scheduler_service.calibration.measurements import Measurements
+from scheduler_service.calibration.measurements import Measurements, TooLittleData
 from scheduler_service.calibration.observations import Observations, line_up
 from scheduler_service.calibration.parameters import Parameters
 from scheduler_service.calibration.result import Calibration, Finding
@@ -39,10 +39,6 @@ _CLOSURE_ELEMENT_SOLVES = 8e6
 _MOST_CORRECTIONS = 6
 _STALLED_MAPE, _RESCUE_EVALUATIONS = 0.1, 2000
 _REAL_GAIN = 0.05
-
-
-class TooLittleData(InputError):
-    pass
 
 
 @dataclass(frozen=True, kw_only=True)

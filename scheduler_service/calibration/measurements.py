@@ -23,6 +23,10 @@ _NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 Point = tuple[Kind, str, datetime, float]
 
 
+class TooLittleData(InputError):
+    pass
+
+
 @dataclass(frozen=True)
 class Series:
     kind: str

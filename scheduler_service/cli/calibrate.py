@@ -52,7 +52,7 @@ def calibrate(
         return
     with options.stop_on_signals() as stop:
         from scheduler_service.calibration import calibrator
-        from scheduler_service.calibration.measurements import read_measurements
+        from scheduler_service.calibration.measurements import TooLittleData, read_measurements
         from scheduler_service.cli.timeline import printable
         from scheduler_service.site.load import load_site
         from scheduler_service.web.calibration_report import calibration_report
@@ -71,7 +71,7 @@ def calibrate(
         )
         try:
             calibrated = calibrator.calibrate(site, measured, effort)
-        except calibrator.TooLittleData as error:
+        except TooLittleData as error:
             raise InputError(f"{measurements}: {error}") from None
         options.write_output(output, calibrated.model.inp.text)
         options.write_output(json_path, calibrated.result.to_json(indent=2) + "\n")

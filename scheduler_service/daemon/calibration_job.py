@@ -8,13 +8,7 @@ from datetime import datetime, timedelta
 from itertools import chain
 
 from connectors.errors import InputError, list_some
-from scheduler_service.calibration.calibrator import (
-    Effort,
-    TooLittleData,
-    calibrate,
-    pressure_error_m,
-)
-from scheduler_service.calibration.measurements import Measurements, Point
+from scheduler_service.calibration.measurements import Measurements, Point, TooLittleData
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.history import read_history
 from scheduler_service.daemon.inputs import Reading
@@ -48,6 +42,9 @@ class Outcome:
 def run_calibration(request: Request) -> Outcome | None:
     """None if there was no drift to answer. Raises InputError."""
     os.nice(_NICENESS)
+    # Imported here, to keep SciPy and the compiler out of the daemon's own process.
+    from scheduler_service.calibration.calibrator import Effort, calibrate
+
     site, end = request.source, request.now
     if request.only_if_drifting and not _is_drifting(request.in_use, end):
         return None
@@ -63,6 +60,8 @@ def run_calibration(request: Request) -> Outcome | None:
 
 
 def _is_drifting(site: Site, now: datetime) -> bool:
+    from scheduler_service.calibration.calibrator import pressure_error_m
+
     try:
         error_m = pressure_error_m(site, _gather(site, now - _DRIFT_WINDOW, now, ()))
     except TooLittleData:

@@ -121,7 +121,9 @@ class Recalibrator:
         )
 
     def _collect(self, job: _Job) -> None:
-        if not job.future.done() and time.monotonic() < job.deadline:
+        # Adoption would restart a search that is under way, so the result waits for its end.
+        is_ready = job.future.done() and not self._controller.is_planning
+        if not is_ready and time.monotonic() < job.deadline:
             return
         try:
             if (outcome := job.future.result(timeout=0)) is not None:

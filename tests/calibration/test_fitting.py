@@ -197,6 +197,28 @@ def test_every_algorithm_improves_the_fit_repeatably(tmp_path, algorithm):
     assert first.roughness == second.roughness
 
 
+@pytest.mark.parametrize(
+    ("hours", "sensors"),
+    [
+        (1, [("pressure", f"J{row}{column}") for row in (1, 2, 4) for column in range(5)]),
+        (48, [("flow", "Main")]),
+        (48, [("pressure", "J44")]),
+    ],
+)
+def test_one_instant_or_one_sensor_is_enough(tmp_path, hours, sensors):
+    site = town(tmp_path)
+    measured = record(site, aged(site), hours, flows=["Main"]).measure(sensors)
+    errors = calibrate(site, measured, Effort()).result.all_data
+    assert errors.mape_after < errors.mape_before / 4
+
+
+def test_pipes_are_grouped_by_tag(tmp_path):
+    text = grid_model().replace("[END]", "[TAGS]\nLINK E22 iron\nLINK S22 iron\n[END]")
+    site = town(tmp_path, "group_by = 'tag'", text)
+    groups = calibrate(site, measure(site, site.network, 4), Effort()).result.roughness
+    assert (list(groups), groups["iron"].pipes) == (["untagged", "iron"], ["E22", "S22"])
+
+
 def test_too_little_data_is_refused(tmp_path):
     site = town(tmp_path)
     with pytest.raises(InputError, match=r"7 usable .* needs 8 or more"):

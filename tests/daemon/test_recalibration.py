@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from connectors.influx import line
+from scheduler_service.daemon.calibration_job import Request, run_calibration
 from scheduler_service.daemon.inputs import CalibrateCommand, Reading
 from scheduler_service.daemon.models import Models
 from scheduler_service.daemon.recalibration import Recalibrator
@@ -17,8 +19,10 @@ from scheduler_service.hydraulics.reader import parse_network
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import Effort
+from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.simulation.desk import Desk
 from scheduler_service.simulation.plant import Plant
+from scheduler_service.site.access import influx_of
 from scheduler_service.site.load import load_site
 from tests.support.servers import INFLUX_PASSWORD, eventually, http, run_command
 from tests.support.sites import MONDAY, make_site, write_model
@@ -40,6 +44,11 @@ def midnight():
     return datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
 
 
+def influx_settings(server):
+    login = "username = 'admin'\npassword_env = 'PW'"
+    return f"[influxdb]\nurl = '{server.url}'\ndatabase = 'pumps'\n{login}"
+
+
 def level_error_m(site, real, document):
     """How far the real tank strays from the plan's prediction when the pumps follow it."""
     plan, levels_m = Plan.model_validate(document), []
@@ -57,9 +66,7 @@ def level_error_m(site, real, document):
 def test_pressures_over_mqtt_give_a_model_that_predicts_levels_better(
     live_site, scada, start_daemon, influxdb
 ):
-    influx = f"[influxdb]\nurl = '{influxdb.url}'\ndatabase = 'pumps'\n"
-    influx += "username = 'admin'\npassword_env = 'PW'"
-    site = load_site(path := live_site(influx))
+    site = load_site(path := live_site(influx_settings(influxdb)))
     daemon = start_daemon(path, env={"PW": INFLUX_PASSWORD})
     first = scada.first_plan()
     scada.send("cmd/calibrate", {"id": "early"})
@@ -121,6 +128,20 @@ def test_readings_in_the_command_itself_are_enough(live_site, scada, start_daemo
         assert message in scada.wait("reply", lambda reply, m=message: reply["id"] == m)["error"]
     scada.send("cmd/calibrate", {"id": "all", "readings": list(sets.values())})
     assert scada.wait("reply", lambda reply: reply["id"] == "all")["result"]["model_version"] == 1
+
+
+def test_history_that_only_influxdb_holds_is_used(tmp_path, influxdb, monkeypatch):
+    monkeypatch.setenv("PW", INFLUX_PASSWORD)
+    site = make_site(tmp_path, influx_settings(influxdb))
+    Store(site.state_dir).close()
+    lines = [
+        line("reading", {"site": site.name, "kind": kind, "element": name}, {"value": value}, time)
+        for kind, name, time, value in two_days(site, rough(site), midnight())
+    ]
+    with closing(influx_of(site)) as influx, closing(LocalWorkers(1)) as process:
+        influx.write("\n".join(lines))
+        outcome = process.submit(run_calibration, Request(site, site, midnight())).result()
+    assert parse_network(outcome.model.inp).pipes["Rise"].roughness == pytest.approx(66, rel=0.03)
 
 
 @pytest.fixture
