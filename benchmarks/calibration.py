@@ -140,11 +140,14 @@ def twin(name: str, inp: InpFile, gauge_count: int, each_pipe: bool, seed: int) 
     )
 
 
-def twins(data: Path) -> None:
-    print(
-        "| Network | Roughness errs | Gauges | RMSE before, m | After, m | Fall | Seconds | False findings |"
-    )
+def print_twin_header() -> None:
+    errors = "RMSE before, m | After, m | Fall"
+    print(f"| Network | Roughness errs | Gauges | {errors} | Seconds | False findings |")
     print("|---|---|" + "--:|" * 6)
+
+
+def twins(data: Path) -> None:
+    print_twin_header()
     modena = InpFile.read(data / "sizing/modena.inp").with_lines("PATTERNS", [f"day {DAY}"])
     modena = modena.with_setting("OPTIONS", "Pattern", "day").with_setting(
         "TIMES", "Pattern Timestep", "1:00"
@@ -158,6 +161,7 @@ def twins(data: Path) -> None:
 
 
 def city(data: Path) -> None:
+    print_twin_header()
     twin("Net6", InpFile.read(data / "networks/net6.inp"), 40, False, 0)
 
 
