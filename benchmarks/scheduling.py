@@ -88,6 +88,7 @@ def runs(
     """The site, method, time limit and number of seeds of each row."""
     for case, (limit_s, _) in TARGETS.items():
         site, is_long = data / f"cases/{case}.toml", limit_s > _LONG_S
+        limit_s = min(limit_s, options.longest)
         yield site, "auto", limit_s, min(options.seeds, 3) if is_long else options.seeds
         for peer in _PEERS if options.long_peers or not is_long else ():
             alone = case == "van_zyl" and peer != "pymoo"  # these two have targets of their own
@@ -178,6 +179,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--peer-seeds", type=int, default=3)
     parser.add_argument("--long-peers", action="store_true", help="run the peers on net6 too")
+    parser.add_argument("--longest", type=int, default=300, help="cap on a time limit, in seconds")
     parser.add_argument("--cases", type=lambda text: text.split(","))
     options = parser.parse_args()
     data, output, results, own_costs = options.data.resolve(), options.output, [], {}

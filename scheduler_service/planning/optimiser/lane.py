@@ -17,7 +17,7 @@ from scheduler_service.search.bitabc import BitAbc
 
 _TURN_EFFORT_S = 0.4
 _HEAD_START_S = 0.5  # for the guided search, which is quickest to a valid plan
-_GA_RUN_EFFORT_S = 1e-3  # the GA gets a full share where a run is this cheap, and less beyond
+_GA_RUN_EFFORT_S = 0.0125  # beyond it, the GA sees too few candidates to earn a share
 _FULL_BEAM_WIDTH = 500
 _MOST_BEAM_SHARE = 1.5
 _RESCUE_SHARE, _RESCUE_AFTER_RUNS = 0.5, 200  # for the GA, where the stand-in leads nowhere
@@ -48,10 +48,9 @@ class Lane:
             share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)
         ) > _LEAST_SHARE:
             self._members.append(_Member(BeamStrategy(rng), share, _HEAD_START_S))
-        share = min(1, _GA_RUN_EFFORT_S / evaluator.run_effort_s)
         ga = PopulationStrategy(BinaryGa, rng)
-        if share > _LEAST_SHARE:
-            self._members.append(_Member(ga, share, _HEAD_START_S))
+        if evaluator.run_effort_s < _GA_RUN_EFFORT_S:
+            self._members.append(_Member(ga, 1, _HEAD_START_S))
         else:
             head_start_s = _RESCUE_AFTER_RUNS * evaluator.run_effort_s
             self._members.append(_Member(ga, _RESCUE_SHARE, head_start_s, only_while_invalid=True))
