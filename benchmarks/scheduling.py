@@ -160,6 +160,9 @@ def plot(results: list[Result], path: Path) -> None:
             )
         axes.axhline(0, color="black", ls="--", lw=0.8)
         axes.set(title=case, xscale="log", xlabel="seconds", ylabel="% above target")
+        axes.set_xticks([1, 10, 100], ["1", "10", "100"])
+        axes.set_xlim(0.5, 1.2 * max(r.wall_s for r in results if r.case == case))
+        axes.tick_params(which="minor", labelbottom=False)
         axes.set_ylim(top=min(axes.get_ylim()[1], 25))
     keys = [Line2D([], [], color=c, ls=ls, marker="" if ls else "x") for c, ls in styles.values()]
     figure.legend(
