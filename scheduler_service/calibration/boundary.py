@@ -43,8 +43,7 @@ def find_boundary(site: Site, network: Network, measured: Measurements, time_s: 
         list(network.tanks.values()),
     )
     instants_s = np.round(time_s).astype(int)
-    switches_s = [series.time_s[1:][np.diff(series.values > 0)] for series in pumps.values()]
-    stops_s = np.unique(np.round(np.concatenate([instants_s, *switches_s]))).astype(int)
+    stops_s = np.unique(np.round(np.append(instants_s, measured.pump_switches_s()))).astype(int)
     first_m = {name: float(series.values[0]) for name, series in levels.items()}
     scenario = Scenario(
         site.clock, measured.origin, int(instants_s[-1]) + _STEP_S, _STEP_S, first_m

@@ -65,6 +65,11 @@ class Measurements:
     def of_kind(self, *kinds: str) -> list[Series]:
         return [series for series in self.series if series.kind in kinds]
 
+    def pump_switches_s(self) -> Floats:
+        """When any pump was first seen in a new state, ascending."""
+        each = (pump.time_s[1:][np.diff(pump.values > 0)] for pump in self.of_kind("pump"))
+        return np.sort(np.concatenate([[], *each]))
+
     def moment(self, time_s: float) -> datetime:
         return self.origin + timedelta(seconds=float(time_s))
 

@@ -30,11 +30,7 @@ class Observations:
 
 def line_up(site: Site, measured: Measurements, most_instants: int) -> Observations:
     sensors = measured.of_kind("pressure", "flow")
-    switches_s = np.sort(
-        np.concatenate(
-            [[], *(s.time_s[1:][np.diff(s.values > 0)] for s in measured.of_kind("pump"))]
-        )
-    )
+    switches_s = measured.pump_switches_s()
     time_s = _choose_instants(np.concatenate([sensor.time_s for sensor in sensors]), most_instants)
     columns, stretches = [], []
     for sensor in sensors:

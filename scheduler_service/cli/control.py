@@ -41,13 +41,8 @@ def status(
 
 def replan(site_path: options.SitePath) -> None:
     """Ask the running daemon for a new plan, and wait for it."""
-    answer = _call(_load(site_path), "/api/replan?wait=true", {}, timeout_s=3700)
-    if not answer.get("ok"):
-        print(f"No new plan: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
-        raise typer.Exit(options.NO_VALID_RESULT)
-    print(
-        f"Plan {answer['result']['sequence']} is in force, and costs {answer['result']['cost']:,.2f}."
-    )
+    result = _wait_for(site_path, "/api/replan", "No new plan")
+    print(f"Plan {result['sequence']} is in force, and costs {result['cost']:,.2f}.")
 
 
 def outage(
@@ -66,9 +61,7 @@ def outage(
             body[key] = text and format_utc(parse_timestamp(text, site.zone))
         except ValueError as error:
             raise InputError(f"--{key}: {error}.") from None
-    answer = _call(site, "/api/outage", body)
-    if not answer.get("ok"):
-        raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
+    _carry_out(site, "/api/outage", body)
     print(
         f"Pump {pump} {'is back in service' if clear else 'has its outage'}. A new plan is on its way."
     )
@@ -84,22 +77,30 @@ def rollback(
     ] = None,
 ) -> None:
     """Make the running daemon go back to an earlier version of the model."""
-    answer = _call(_load(site_path), "/api/rollback", {"version": version})
-    if not answer.get("ok"):
-        raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
-    print(f"{answer['result']['verdict']} A new plan is on its way.")
+    result = _carry_out(_load(site_path), "/api/rollback", {"version": version})
+    print(f"{result['verdict']} A new plan is on its way.")
 
 
 def calibrate_in_daemon(site_path: Path) -> None:
-    answer = _call(_load(site_path), "/api/calibrate?wait=true", {}, timeout_s=3700)
+    result = _wait_for(site_path, "/api/calibrate", "No calibration")
+    print(result["verdict"] if isinstance(result, dict) else "It is still running.")
+
+
+def _carry_out(site: "Site", path: str, body: dict[str, Any]) -> Any:
+    """A command that takes effect at once, so that a refusal means bad input."""
+    answer = _call(site, path, body)
     if not answer.get("ok"):
-        print(f"No calibration: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
+        raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
+    return answer["result"]
+
+
+def _wait_for(site_path: Path, path: str, failure: str) -> Any:
+    """A command that starts a search, which may end with no result."""
+    answer = _call(_load(site_path), f"{path}?wait=true", {}, timeout_s=3700)
+    if not answer.get("ok"):
+        print(f"{failure}: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
         raise typer.Exit(options.NO_VALID_RESULT)
-    print(
-        answer["result"]["verdict"]
-        if isinstance(answer["result"], dict)
-        else "It is still running."
-    )
+    return answer["result"]
 
 
 def _load(site_path: Path) -> "Site":
