@@ -1,6 +1,7 @@
 """TOML settings files, checked against a schema, with errors that name the line."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from connectors.errors import InputError, suggest
+from connectors.public_holidays import parse_region
 from connectors.text import read_text
 from connectors.times import parse_duration_s, parse_zone
 
@@ -28,6 +30,7 @@ _MOST_ERRORS_SHOWN = 10
 
 Seconds = Annotated[int, BeforeValidator(lambda text: round(parse_duration_s(text)))]
 Zone = Annotated[ZoneInfo, PlainValidator(parse_zone)]
+Region = Annotated[str, PlainValidator(parse_region)]
 KeyPath = Sequence[str | int]
 
 
@@ -57,7 +60,7 @@ class SettingsFile:
 
     @classmethod
     def read(cls, path: Path) -> "SettingsFile":
-        return cls(path, read_text(path, MAX_SETTINGS_BYTES))
+        return cls(path, _without_stray_spaces(read_text(path, MAX_SETTINGS_BYTES)))
 
     def parse(self, schema: type[T]) -> T:
         try:
@@ -80,6 +83,13 @@ class SettingsFile:
         name = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in keys).lstrip(".")
         sentence = problem if problem.endswith((".", "?")) else f"{problem}."
         return InputError(": ".join(filter(None, (place, name, sentence))))
+
+    def existing(self, keys: KeyPath, relative: str) -> Path:
+        """The file that the setting at `keys` names."""
+        path = self.path.parent / relative.replace("\\", "/")
+        if "\0" in relative or not os.path.isfile(path):  # noqa: PTH113  # it never raises
+            raise self.error(keys, f"there is no file {path}. Paths start at {self.path.name}")
+        return path
 
     def _explain(self, fault: ErrorDetails) -> InputError:
         keys, message = fault["loc"], fault["msg"]
@@ -123,6 +133,11 @@ def toml_string(text: str) -> str:
 
 def toml_key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_string(name)
+
+
+def _without_stray_spaces(text: str) -> str:
+    """Text copied from a web page has no-break spaces. Those inside quotes are left alone."""
+    return re.sub(r"(\"[^\"\n]*\"|'[^'\n]*')|\xa0", lambda found: found[1] or " ", text)
 
 
 def _split_key(dotted: str) -> list[str]:

@@ -4,22 +4,20 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from connectors.errors import InputError
-from connectors.payloads import to_number
-from connectors.tables import parse_number, read_table
-from connectors.times import WEEK_S, format_duration, parse_timestamp
+from connectors.tables.series import Calendar, TimeTable
+from connectors.times import WEEK_S, format_duration
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import KINDS, Kind, Sensor, plain_sensor
+from scheduler_service.site.sensors import HYDRAULIC_KINDS, Kind, Sensor, plain_sensor
 
 LONGEST_SPAN_S = 53 * WEEK_S
-_NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 Point = tuple[Kind, str, datetime, float]
 
 
@@ -77,7 +75,7 @@ class Measurements:
 def parse_column(site: Site, header: str) -> Sensor:
     """From "pressure:J4 [m]". Without a unit it is the model's. Raises ValueError."""
     found = re.fullmatch(r"(\w+)\s*:\s*(.+?)(?:\s*\[(.*)\]|\s+\((.*)\))?", header.strip())
-    if not found or found[1].lower() not in KINDS:
+    if not found or found[1].lower() not in HYDRAULIC_KINDS:
         raise ValueError(
             f"the column {header[:60]!r} is not like pressure:J4 [m], flow:P1 [L/s], level:T1 [m] or pump:PU1"
         )
@@ -85,37 +83,19 @@ def parse_column(site: Site, header: str) -> Sensor:
 
 
 def read_measurements(site: Site, path: Path) -> Measurements:
-    rows = read_table(path, ("time",), with_others=True)
-    try:
-        sensors = {h: parse_column(site, h) for h in (rows[0].cells if rows else ()) if h != "time"}
-    except ValueError as error:
-        raise InputError(f"{path}, header: {str(error).rstrip('.')}.") from None
+    """Times written as h:mm since the model's start are put in a week when no clocks change."""
+    monday = datetime.combine(date(2024, 1, 1), time(), site.zone)
+    time_zero = monday + timedelta(site.clock.start_weekday, site.clock.start_clock_s)
+    wanted = "a time column, and one for each sensor, like pressure:J4 [m]"
+    timed = TimeTable(path, Calendar(site.zone, site.date_order, time_zero), wanted)
     points: list[Point] = []
-    moment = None
-    for row in rows:
+    for series in timed.series():
+        if series.header.lower().startswith("power:"):
+            continue
         try:
-            moment = _parse_time(site, row.cells["time"], moment)
-            for header, sensor in sensors.items():
-                if (text := row.cells[header]).lower() not in _NO_VALUE:
-                    value = to_number(text) if sensor.kind == "pump" else parse_number(text)
-                    points.append(
-                        (sensor.kind, sensor.element, moment, value * sensor.gain + sensor.shift)
-                    )
+            sensor = parse_column(site, series.header)
         except ValueError as error:
-            raise InputError(f"{row.place}: {error}.") from None
+            raise timed.table.error(None, error) from None
+        for moment, value in zip(series.times, series.values, strict=True):
+            points.append((sensor.kind, sensor.element, moment, value * sensor.gain + sensor.shift))
     return Measurements.of(points)
-
-
-def _parse_time(site: Site, text: str, previous: datetime | None) -> datetime:
-    """ISO, or h:mm since the model's start, which is put in a week when no clocks change."""
-    if not (elapsed := re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", text)):
-        return parse_timestamp(text, site.zone, after=previous)
-    hours, minutes, seconds = (int(part or 0) for part in elapsed.groups())
-    monday = datetime.combine(datetime(2024, 1, 1, tzinfo=UTC).date(), time(), site.zone)
-    since = timedelta(
-        site.clock.start_weekday, site.clock.start_clock_s + seconds, hours=hours, minutes=minutes
-    )
-    moment = (monday + since).astimezone(UTC)
-    if previous is not None and previous - moment > timedelta(hours=12):
-        raise ValueError(f"{text} goes back in time. Count on past 24:00, or write dates")
-    return moment

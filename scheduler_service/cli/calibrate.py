@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ import typer
 
 from connectors.errors import InputError, list_some
 from scheduler_service.cli import control, options
+from scheduler_service.cli.terminal import aligned, show
 
 if TYPE_CHECKING:
     from scheduler_service.calibration.result import Calibration
@@ -22,7 +24,8 @@ def calibrate(
     measurements: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[MEASUREMENTS]", help="A CSV file. Without one, the running daemon calibrates."
+            metavar="[MEASUREMENTS]",
+            help="A CSV or xlsx file. Without one, the running daemon calibrates.",
         ),
     ] = None,
     output: Annotated[Path | None, options.file("--output", "Write the calibrated model.")] = None,
@@ -33,6 +36,7 @@ def calibrate(
     algorithm: Annotated[
         str, typer.Option(metavar="NAME", help="auto, gwo, iwo, ga, ica or sa.")
     ] = "auto",
+    date_order: options.DateOrder = None,
     time_limit: options.TimeLimit = None,
     max_evaluations: options.MaxEvaluations = None,
     seed: options.Seed = 0,
@@ -53,12 +57,12 @@ def calibrate(
     with options.stop_on_signals() as stop:
         from scheduler_service.calibration import calibrator
         from scheduler_service.calibration.measurements import TooLittleData, read_measurements
-        from scheduler_service.cli.timeline import printable
         from scheduler_service.site.load import load_site
         from scheduler_service.web.calibration_report import calibration_report
 
         algorithm, site = calibrator.check_algorithm(algorithm), load_site(site_path)
         options.check_outputs(outputs, [*site.files, measurements])
+        site = replace(site, date_order=options.date_order(date_order) or site.date_order)
         measured = read_measurements(site, measurements)
         effort = calibrator.Effort(
             algorithm=algorithm,
@@ -73,20 +77,18 @@ def calibrate(
             calibrated = calibrator.calibrate(site, measured, effort)
         except TooLittleData as error:
             raise InputError(f"{measurements}: {error}") from None
-        options.write_output(output, calibrated.model.inp.text)
+        options.write_output(output, calibrated.model.inp.text, site.network.inp.code_page)
         options.write_output(json_path, calibrated.result.to_json(indent=2) + "\n")
         options.write_output(report, calibration_report(site, calibrated) if report else "")
     out = sys.stderr if Path("-") in outputs else sys.stdout
-    print("\n".join(map(printable, _summary(site, calibrated.result))), file=out)
+    show(_summary(site, calibrated.result), out)
 
 
 def _summary(site: "Site", result: "Calibration") -> Iterator[str]:
     from scheduler_service.calibration.wording import error_rows, sensor_rows, verdict
 
     for rows in (sensor_rows(site, result), error_rows(site, result)):
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        for name, *cells in rows:
-            yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+        yield from aligned(rows)
         yield ""
     yield verdict(result)
     hours = {

@@ -7,6 +7,7 @@ import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import options
+from scheduler_service.cli.terminal import show
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site
@@ -20,7 +21,6 @@ def check(
     ] = False,
 ) -> None:
     """Check the site file, the model, the tariff and every id."""
-    from scheduler_service.cli.timeline import printable
     from scheduler_service.planning.fitness import concerns
     from scheduler_service.site.load import load_site
 
@@ -35,7 +35,7 @@ def check(
         f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, and {len(site.sensors)} mapped sensors.",
         *(f"Warning: {warning}" for warning in warnings),
     ]
-    print("\n".join(map(printable, lines)))
+    show(lines)
     if connect:
         _try_connections(site)
     print(f"{site.path} is in order" + (", apart from the warnings." if warnings else "."))

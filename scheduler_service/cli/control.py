@@ -10,6 +10,7 @@ import typer
 from connectors.errors import InputError
 from connectors.times import format_duration, format_utc, parse_timestamp
 from scheduler_service.cli import options
+from scheduler_service.cli.terminal import show
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site
@@ -23,7 +24,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print the daemon's own JSON.")] = False,
 ) -> None:
     """Show how the running daemon is doing."""
-    from scheduler_service.cli.timeline import print_plan, printable
+    from scheduler_service.cli.timeline import print_plan
     from scheduler_service.planning.plan import Plan
 
     site = _load(site_path)
@@ -36,7 +37,7 @@ def status(
     elif show_plan:
         print_plan(Plan.model_validate(answer), site, sys.stdout)
     else:
-        print("\n".join(map(printable, _status_lines(site, answer))))
+        show(_status_lines(site, answer))
 
 
 def replan(site_path: options.SitePath) -> None:
@@ -83,7 +84,7 @@ def rollback(
 
 def calibrate_in_daemon(site_path: Path) -> None:
     result = _wait_for(site_path, "/api/calibrate", "No calibration")
-    print(result["verdict"] if isinstance(result, dict) else "It is still running.")
+    print(result["verdict"])
 
 
 def _carry_out(site: "Site", path: str, body: dict[str, Any]) -> Any:
@@ -91,7 +92,7 @@ def _carry_out(site: "Site", path: str, body: dict[str, Any]) -> Any:
     answer = _call(site, path, body)
     if not answer.get("ok"):
         raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
-    return answer["result"]
+    return _result(answer)
 
 
 def _wait_for(site_path: Path, path: str, failure: str) -> Any:
@@ -100,6 +101,15 @@ def _wait_for(site_path: Path, path: str, failure: str) -> Any:
     if not answer.get("ok"):
         print(f"{failure}: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
         raise typer.Exit(options.NO_VALID_RESULT)
+    return _result(answer)
+
+
+def _result(answer: dict[str, Any]) -> Any:
+    if answer["result"] == "accepted":
+        print(
+            "The daemon has taken the command, but not finished it. See `status`.", file=sys.stderr
+        )
+        raise typer.Exit(1)
     return answer["result"]
 
 

@@ -1,6 +1,5 @@
 """`history`: past readings as a measurement file."""
 
-import sys
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -9,8 +8,7 @@ from typing import Annotated
 import typer
 
 from connectors.errors import InputError
-from connectors.tables import format_csv
-from connectors.text import write_text
+from connectors.tables.export import format_csv
 from connectors.times import DAY_S, format_utc, parse_duration_s
 from scheduler_service.cli import options
 
@@ -19,6 +17,7 @@ _COLUMNS = {
     "pressure": (" [m]", 1),
     "flow": (" [L/s]", 1000),
     "pump": ("", 1),
+    "power": (" [kW]", 1),
 }
 _LONGEST_S = 3660 * DAY_S
 
@@ -26,9 +25,7 @@ _LONGEST_S = 3660 * DAY_S
 def history(
     site_path: options.SitePath,
     last: Annotated[str, typer.Option(metavar="LENGTH", help="How far back to go.")] = "24h",
-    output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: standard output.")
-    ] = None,
+    output: Annotated[Path | None, options.file("--output", "Default: standard output.")] = None,
 ) -> None:
     """Write past readings as CSV, from InfluxDB if the site has it, or else the daemon's store."""
     from scheduler_service.daemon.history import read_history
@@ -48,7 +45,4 @@ def history(
     columns = sorted({column for row in rows.values() for column in row})
     table: list[list[str | float]] = [["time", *columns]]
     table += [[time, *(row.get(column, "") for column in columns)] for time, row in rows.items()]
-    if output is None:
-        sys.stdout.write(format_csv(table))
-    else:
-        write_text(output, format_csv(table))
+    options.write_output(output or Path("-"), format_csv(table))

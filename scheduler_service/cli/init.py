@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from connectors.errors import InputError
-from connectors.text import write_text
+from connectors.text import parse_code_page, write_text
 
 
 def init(
@@ -18,15 +18,18 @@ def init(
             "--output", "-o", metavar="FILE", help="Default: the model's name, with .toml."
         ),
     ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="PAGE", help="The model's code page, like cp1250.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing site file.")] = False,
 ) -> None:
     """Write a commented site file that lists the model's pumps and tanks."""
-    from scheduler_service.cli.options import check_outputs
-    from scheduler_service.cli.timeline import printable
+    from scheduler_service.cli.options import check_outputs, parsed
+    from scheduler_service.cli.terminal import printable
     from scheduler_service.hydraulics.reader import read_network
     from scheduler_service.site.template import draft_site
 
-    network = read_network(model)
+    network = read_network(model, parsed("--encoding", parse_code_page, encoding))
     output = output or Path(model.name).with_suffix(".toml")
     check_outputs([output], [model])
     if output.exists() and not force:

@@ -28,7 +28,7 @@ def listen(
     """Show each message that arrives, and the reading it becomes. Nothing is planned or stored."""
     from connectors.mqtt import MqttLink
     from connectors.topics import check_filter
-    from scheduler_service.cli.timeline import printable
+    from scheduler_service.cli.terminal import printable
     from scheduler_service.daemon.inbox import Inbox
     from scheduler_service.daemon.inputs import Reading
     from scheduler_service.daemon.intake import Intake
@@ -99,6 +99,8 @@ def _meaning(site: "Site", given: "Input", now: datetime) -> str:
         shown = "nothing"
     elif given.kind == "flow":
         shown = f"{value / units.m3s_per_flow:.2f} {units.flow}"
+    elif given.kind == "power":
+        shown = f"{value:.1f} kW"
     elif given.kind == "pump":
         shown = "on" if value else "off"
     else:

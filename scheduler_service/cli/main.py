@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 from connectors.errors import InputError
-from scheduler_service.cli import calibrate, check, control, demo, history, init, listen, plan, run
+from scheduler_service.cli import (
+    calibrate,
+    check,
+    control,
+    demo,
+    history,
+    init,
+    listen,
+    plan,
+    run,
+    tariff,
+)
 from scheduler_service.cli.options import BAD_INPUT
 
 app = typer.Typer(
@@ -20,7 +31,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    demo.demo, init.init, check.check, plan.plan, calibrate.calibrate, run.run, listen.listen,
+    demo.demo, init.init, check.check, tariff.tariff, plan.plan, calibrate.calibrate, run.run, listen.listen,
     control.status, control.replan, control.outage, control.rollback, history.history,
 )  # fmt: skip
 for command in _COMMANDS:

@@ -7,10 +7,10 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 
@@ -20,6 +20,8 @@ from connectors.times import parse_duration_s
 
 if TYPE_CHECKING:
     from scheduler_service.planning.planner import Effort
+
+T = TypeVar("T")
 
 BAD_INPUT = 2
 NO_VALID_RESULT = 3
@@ -67,17 +69,38 @@ WorkerCount = Annotated[
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
 ]
+DateOrder = Annotated[
+    str | None,
+    typer.Option(metavar="ORDER", help="day-first or month-first, for dates like 01/06/2026."),
+]
+
+
+def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None:
+    try:
+        return None if text is None else parse(text)
+    except ValueError as error:
+        raise InputError(
+            f"{flag}: {str(error).rstrip('.')}{'' if str(error)[-1] == '?' else '.'}"
+        ) from None
+
+
+def date_order(text: str | None) -> Literal["day-first", "month-first"] | None:
+    match text:
+        case None | "day-first" | "month-first":
+            return text
+    raise InputError(f"--date-order: {text!r} is neither day-first nor month-first.")
 
 
 def file(flag: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(flag, metavar="FILE", help=text, allow_dash=True)
 
 
-def write_output(path: Path | None, text: str) -> None:
+def write_output(path: Path | None, text: str, code_page: str | None = None) -> None:
+    """A model goes back in the code page that it came in, which its owner's EPANET reads."""
     if path == Path("-"):
         sys.stdout.buffer.write(text.encode())
     elif path is not None:
-        write_text(path, text)
+        write_text(path, text, code_page or "utf-8")
 
 
 def seconds_left(time_limit_s: float) -> float:
@@ -91,10 +114,7 @@ def effort(
     from scheduler_service.planning.planner import Effort
     from scheduler_service.site.schema import parse_algorithm
 
-    try:
-        algorithm = None if algorithm is None else parse_algorithm(algorithm)
-    except ValueError as error:
-        raise InputError(f"--algorithm: {error}") from None
+    algorithm = parsed("--algorithm", parse_algorithm, algorithm)
     return Effort(
         algorithm=algorithm, time_limit_s=time_limit_s, max_evaluations=max_evaluations, seed=seed
     )

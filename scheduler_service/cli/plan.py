@@ -113,4 +113,4 @@ def _write(
         model = model.with_lines("TITLE", [warning, *model.lines("TITLE")])
     options.write_output(json_path, planned.plan.to_json(indent=2) + "\n")
     options.write_output(csv_path, plan_csv(planned.plan))
-    options.write_output(inp_path, model.text)
+    options.write_output(inp_path, model.text, model.code_page)

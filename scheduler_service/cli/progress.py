@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from scheduler_service.cli.timeline import printable
+from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.planner import Progress
 
 _LOG_INTERVAL_S = 10.0

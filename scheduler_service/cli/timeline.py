@@ -8,6 +8,7 @@ from datetime import timedelta
 from statistics import fmean
 from typing import TextIO
 
+from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.export import running_shares
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
@@ -30,11 +31,6 @@ def print_plan(plan: Plan, site: Site, out: TextIO) -> None:
     print(text if "utf" in (out.encoding or "").lower() else text.translate(_TO_ASCII), file=out)
 
 
-def printable(text: str) -> str:
-    """Ids come from users' files, and must not be able to steer the terminal."""
-    return "".join(c if c.isprintable() else "?" for c in text)
-
-
 def summary(plan: Plan) -> Iterator[str]:
     def money(amount: float) -> str:
         return f"{amount:,.2f} {plan.currency or ''}".rstrip()
@@ -44,8 +40,20 @@ def summary(plan: Plan) -> Iterator[str]:
     else:
         yield "NOT FEASIBLE. No valid plan was found; this is the nearest, and it breaks:"
         yield from (f"- {violation.message}" for violation in plan.violations)
-    starts = f", with {money(plan.cost.starts)} for starts" if plan.cost.starts else ""
-    yield f"Cost: {money(plan.cost.total)} for {plan.energy_kwh:,.0f} kWh{starts}."
+    cost = plan.cost
+    extras = {"demand charges": cost.demand_charge, "starts": cost.starts, "carbon": cost.carbon}
+    within = " and ".join(
+        f"{money(amount)} for {name}" for name, amount in extras.items() if amount
+    )
+    yield f"Cost: {money(cost.total)} for {plan.energy_kwh:,.0f} kWh{within and f', with {within}'}."
+    for name, meter in plan.meters.items():
+        for peak in meter.demand_charges:
+            yield (
+                f"Meter {name}, {peak.name}: peak {peak.peak_kw:,.1f} kW, against "
+                f"{peak.so_far_kw:,.1f} so far; {money(peak.cost)}."
+            )
+    if plan.carbon_kg is not None:
+        yield f"Carbon: {plan.carbon_kg:,.0f} kg."
     if (own := plan.baseline) is not None:
         fair = money(own.cost + own.storage_adjustment)
         yield f"The model's own controls: {money(own.cost)}, or {fair} to end with the same storage."

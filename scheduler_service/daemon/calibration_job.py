@@ -15,7 +15,7 @@ from scheduler_service.daemon.inputs import Reading
 from scheduler_service.daemon.store import stored_readings
 from scheduler_service.hydraulics.adjustment import Adjusted
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import KINDS
+from scheduler_service.site.sensors import HYDRAULIC_KINDS
 
 _NICENESS = 19  # below the searches, so that no plan waits
 _DRIFT_WINDOW = timedelta(hours=6)
@@ -70,7 +70,7 @@ def _is_drifting(site: Site, now: datetime) -> bool:
 
 
 def _gather(site: Site, start: datetime, end: datetime, given: tuple[Point, ...]) -> Measurements:
-    kinds = ("level", "pump") if given else KINDS
+    kinds = ("level", "pump") if given else HYDRAULIC_KINDS
     sources: list[Iterable[Reading]] = [
         stored_readings(site.state_dir, start, end, kind) for kind in kinds
     ]

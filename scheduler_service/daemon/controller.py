@@ -78,7 +78,7 @@ class Controller:
             self._want(reason)
         if store.fact("site_digest", site.digest) != site.digest:
             self._want("a change of site")
-        self.journal.remember(site_digest=site.digest)
+        self._remember_site(now)
 
     def advised_state(self, pump: str) -> bool | None:
         return self._advice[pump].running if pump in self._advice else None
@@ -126,9 +126,13 @@ class Controller:
         self._watch(estimates, now)
         if self._wish.reasons and self._job is None:
             self._start_job(estimates, now)
-        if self.situation.pumps.unsaved:
-            self.journal.remember(switches=self.situation.pumps.to_json())
-            self.situation.pumps.unsaved = False
+        is_followed = self._followed(now) is not None and not self.site.service.shadow
+        loads_kw = self.situation.loads_kw(self.plan, is_followed, now)
+        self.situation.peaks.follow(self.site, loads_kw, now)
+        for name, record in (("switches", self.situation.pumps), ("peaks", self.situation.peaks)):
+            if record.unsaved:
+                self.journal.remember(**{name: record.to_json()})
+                record.unsaved = False
         self.journal.flush(self._followed(now), self.site.service.keep_history_s)
         self._report(estimates, now)
 
@@ -137,7 +141,7 @@ class Controller:
         self.site = self.situation.site = site
         self._timetable = Timetable(site, self._clock())
         self._want(reason)
-        self.journal.remember(site_digest=site.digest)
+        self._remember_site(self._clock())
 
     def announce_again(self) -> None:
         """For outlets that have only just been attached."""
@@ -154,6 +158,12 @@ class Controller:
         self._advice = {pump: replace(a, sequence=-1) for pump, a in self._advice.items()}
         self._restart_job()
         self._want("a clock jump")
+
+    def _remember_site(self, now: datetime) -> None:
+        self.situation.outlook.keep_file_prices(self.site, now)
+        self.situation.peaks.follow(self.site, {}, now)
+        outlook = self.situation.outlook.model_dump(mode="json")
+        self.journal.remember(site_digest=self.site.digest, outlook=outlook)
 
     def _want(self, reason: str) -> None:
         if reason not in self._wish.reasons:

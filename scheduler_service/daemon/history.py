@@ -41,7 +41,9 @@ def _from_influx(site: Site, influx: Influx, start: datetime, end: datetime) -> 
     recorded = set(influx.tag_values("reading", "element"))
     for kind in KINDS:
         for name in (
-            name for name in elements(site.network, kind)[1] if tag_value(name) in recorded
+            name
+            for name in elements(site.network, kind, site.meters)[1]
+            if tag_value(name) in recorded
         ):
             tags = {"site": tag_value(site.name), "kind": kind, "element": tag_value(name)}
             series.setdefault((kind, name), (Sensor(kind, name), "reading", "value", tags))

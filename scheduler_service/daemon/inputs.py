@@ -17,7 +17,7 @@ CommandId = str | int | float | None
 class Reading:
     kind: Kind
     element: str
-    value: float | None  # m, m of head, m³/s, or 0 and 1
+    value: float | None  # m, m of head, m³/s, kW, or 0 and 1
     time: datetime
     fault: str | None = None  # why it cannot be used
     is_backfill: bool = False  # for the history only

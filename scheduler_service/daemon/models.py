@@ -46,6 +46,14 @@ class Models:
         number = self._store.fact("model_version", 0)
         self.site = self._site_with(number if number in self.numbers else 0)
 
+    def change_prices(self, source: Site) -> None:
+        """The model is the same, so the version in use stays."""
+        self.source = source
+        in_use = self.site
+        self.site = replace(
+            source, network=in_use.network, zones=in_use.zones, model_version=in_use.model_version
+        )
+
     def adopt(self, model: Adjusted, now: datetime) -> None:
         version = Version(
             number=self._store.last_model_number() + 1,
@@ -80,7 +88,8 @@ class Models:
         if not number:
             return self.source
         version, source = self._read(number), self.source
-        network = parse_network(InpFile.parse(source.network.inp.path, version.inp))
+        own = source.network.inp
+        network = parse_network(InpFile.parse(own.path, version.inp, own.code_page))
         # A zone that names a pattern also holds the patterns that were copied from it.
         zones = {
             name: replace(

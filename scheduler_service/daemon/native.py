@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, cast
 from urllib.parse import unquote
@@ -9,7 +10,15 @@ from urllib.parse import unquote
 from connectors.errors import InputError, suggest
 from connectors.formats import decode_records
 from connectors.mqtt import Message
-from connectors.payloads import brief, decode_object, make_sample, to_number, to_time
+from connectors.payloads import (
+    brief,
+    decode_json,
+    decode_object,
+    decode_text,
+    make_sample,
+    to_number,
+    to_time,
+)
 from connectors.times import WEEK_S, parse_duration_s
 from scheduler_service.calibration.measurements import Point
 from scheduler_service.daemon.inputs import (
@@ -25,14 +34,16 @@ from scheduler_service.daemon.inputs import (
 from scheduler_service.daemon.quality import judge
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Site, Window
-from scheduler_service.site.sensors import KINDS, Kind, Sensor, elements
-from tariffs.price_list import PriceList, build_price_list
-from tariffs.prices import Price
+from scheduler_service.site.sensors import HYDRAULIC_KINDS, KINDS, Kind, Sensor, elements
+from tariffs.price_list import PriceList
+from tariffs.readers.files import read_document
+from tariffs.readers.terms import Terms
 
 LIVE_PRICES = "in/prices"
 MAX_SERIES_LENGTH = 10_000
 _MOST_DEMAND_FACTOR = 1000
 _OPEN_ENDED = timedelta(days=3650)
+_RATE_LASTS = timedelta(days=31)  # of a whole tariff that is sent as prices
 _MAX_ID_LENGTH = 200
 
 
@@ -48,7 +59,7 @@ def decode(site: Site, route: str, message: Message, now: datetime) -> Input | N
         case ["in", *_] if not message.payload:
             return None  # somebody cleared a retained message
         case ["in", "prices"]:
-            return _prices(decode_object(message.payload))
+            return _prices(site, message.payload, now)
         case ["in", "forecast", *zone]:
             name = _known("zone", zone[0], site.zones) if zone else None
             return _forecast(name, decode_object(message.payload), now)
@@ -126,18 +137,33 @@ def _forecast(zone: str | None, document: dict[str, Any], now: datetime) -> Fore
     return forecast
 
 
-def _prices(document: dict[str, Any]) -> PriceList:
-    def price(entry: Any) -> Price:
-        start, end = to_time(_field(entry, "start")), to_time(_field(entry, "end"))
-        if abs(per_kwh := to_number(_field(entry, "price_per_kwh"))) > 1e9:
-            raise ValueError("a price is absurdly large")
-        return Price(start, end, per_kwh)
-
-    entries = enumerate(_series(document, "prices"), start=1)
+def _prices(site: Site, payload: bytes, now: datetime) -> PriceList:
+    takers = [pump.tariff for pump in site.pumps.values() if pump.tariff.is_live]
+    if not takers:
+        raise ValueError("no tariff of this site takes live prices; set live = true in one")
+    text = decode_text(payload)
+    if not text.startswith("<"):
+        decode_json(payload)  # for its limits
+    terms = Terms(site.zone, area=takers[0].area, with_vat=takers[0].with_vat)
     try:
-        return build_price_list(LIVE_PRICES, [(f"price {n}", price(entry)) for n, entry in entries])
+        tariff = read_document(LIVE_PRICES, text, terms)
     except InputError as error:
-        raise ValueError(str(error)) from None
+        raise ValueError(str(error)[:400]) from None
+    if tariff.currency and site.currency and tariff.currency.upper() != site.currency.upper():
+        raise ValueError(
+            f"the prices are in {brief(tariff.currency)}, the site's in {site.currency}"
+        )
+    if isinstance(tariff.energy, PriceList):
+        if len(tariff.energy.entries) > MAX_SERIES_LENGTH:
+            raise ValueError(f"there are over {MAX_SERIES_LENGTH} prices")
+        return replace(tariff.energy, notes=tuple(tariff.caveats(now, now)))
+    notes = tariff.caveats(now, now)
+    if tariff.demand_charges:
+        notes.append(
+            f"Demand charges on {LIVE_PRICES} are not billed. Make that rate the site's tariff."
+        )
+    entries = tariff.energy.prices(now - timedelta(days=1), now + _RATE_LASTS)
+    return PriceList(LIVE_PRICES, tuple(entries), tariff.currency, tuple(notes))
 
 
 def _check_keys(document: dict[str, Any], noun: str, keys: Collection[str]) -> None:
@@ -149,7 +175,7 @@ def _check_keys(document: dict[str, Any], noun: str, keys: Collection[str]) -> N
 
 def _given_readings(site: Site, document: dict[str, Any], now: datetime) -> tuple[Point, ...]:
     """The command is itself one set of readings, and may list more under "readings"."""
-    tables = {f"{kind}s": kind for kind in KINDS}
+    tables = {f"{kind}s": kind for kind in HYDRAULIC_KINDS}
     _check_keys(document, "a calibration", ("id", "time", "readings", *tables))
     listed = _series(document, "readings") if "readings" in document else []
     points: list[Point] = []
@@ -170,7 +196,7 @@ def _given_readings(site: Site, document: dict[str, Any], now: datetime) -> tupl
 
 
 def _native_sensor(site: Site, kind: Kind, element: str) -> Sensor:
-    noun, known = elements(site.network, kind)
+    noun, known = elements(site.network, kind, site.meters)
     return Sensor(kind, _known(noun, element, known), gain=1e-3 if kind == "flow" else 1.0)
 
 

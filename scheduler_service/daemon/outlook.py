@@ -21,6 +21,7 @@ class Outlook(BaseModel):
 
     forecasts: list[Forecast] = Field(default_factory=list)
     prices: PriceList | None = None
+    earlier_prices: dict[str, PriceList] = Field(default_factory=dict)  # by file
     outages: dict[str, list[Window]] = Field(default_factory=dict)
     end_levels_m: dict[str, float] = Field(default_factory=dict)
 
@@ -40,13 +41,21 @@ class Outlook(BaseModel):
     def add_prices(self, prices: PriceList, now: datetime) -> bool:
         """Lay new prices over the old. False if nothing changes for the week ahead."""
         old = self.prices
-        layers = [prices] if old is None else [prices, old]
-        entries = known_prices(layers, now - _PRICES_KEPT, now + 4 * _PRICES_KEPT)[:_MOST_PRICES]
-        self.prices = replace(prices, entries=tuple(entries)) if entries else None
+        self.prices = _laid_over(prices, old, now)
         upcoming = [
             each.prices(now, now + _PRICES_KEPT) if each else [] for each in (old, self.prices)
         ]
         return upcoming[0] != upcoming[1]
+
+    def keep_file_prices(self, site: Site, now: datetime) -> None:
+        """A file that is overwritten with tomorrow's prices must not take today's with it."""
+        sources = {pump.tariff.energy.name: pump.tariff.energy for pump in site.pumps.values()}
+        merged = (
+            _laid_over(source, self.earlier_prices.get(name), now)
+            for name, source in sources.items()
+            if isinstance(source, PriceList) and source.entries
+        )
+        self.earlier_prices = {prices.name: prices for prices in merged if prices}
 
     def set_outage(self, pump: str, window: Window | None, now: datetime) -> None:
         """Add an outage; None clears all of the pump's."""
@@ -67,3 +76,9 @@ class Outlook(BaseModel):
     def current_forecasts(self, site: Site, now: datetime) -> list[Forecast]:
         known = (f for f in self.forecasts if f.zone is None or f.zone in site.zones)
         return [forecast for forecast in known if forecast.end > now]
+
+
+def _laid_over(new: PriceList, old: PriceList | None, now: datetime) -> PriceList | None:
+    layers = [new] if old is None else [new, old]
+    entries = known_prices(layers, now - _PRICES_KEPT, now + 4 * _PRICES_KEPT)[:_MOST_PRICES]
+    return replace(new, entries=tuple(entries)) if entries else None

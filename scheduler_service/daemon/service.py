@@ -15,6 +15,7 @@ from connectors.errors import InputError
 from scheduler_service.daemon.broker_side import BrokerSide
 from scheduler_service.daemon.command_desk import CommandDesk
 from scheduler_service.daemon.controller import Clock, Controller
+from scheduler_service.daemon.file_watch import FileWatch
 from scheduler_service.daemon.http_server import HttpServer
 from scheduler_service.daemon.influx_outlet import InfluxOutlet
 from scheduler_service.daemon.inputs import (
@@ -35,7 +36,7 @@ from scheduler_service.daemon.store import Store
 from scheduler_service.planning.planner import Effort
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.access import broker_terms, http_token_of, influx_of
-from scheduler_service.site.load import load_site
+from scheduler_service.site.load import load_site, with_fresh_prices
 from scheduler_service.site.model import Site
 
 log = logging.getLogger(__name__)
@@ -79,7 +80,8 @@ class Service:
             planner = ProcessPlanner(workers)
             opened.callback(planner.cancel)
             self._attach_outlets()
-            models = Models(store, site)
+            self._models = models = Models(store, site)
+            self._price_files = FileWatch(site.price_files)
             self.controller = Controller(models.site, store, planner, self._outlets, clock, effort)
             self._recalibrator = Recalibrator(models, self.controller, store, clock)
             self.controller.journal.remember(client_id=self._client_id)
@@ -103,6 +105,8 @@ class Service:
         """Take in what has arrived, act on it, and tell the world."""
         controller, journal = self.controller, self.controller.journal
         self._watch_clock()
+        if self._price_files.has_changed():
+            self._reread_prices()
         for topic, digest in self.broker.receive(self._clock()):
             for problem in digest.problems:
                 journal.malformed(topic, str(problem))
@@ -150,6 +154,8 @@ class Service:
         self.http.set_token(token)
         self._attach_outlets()
         self._recalibrator.change_source(site)
+        self._price_files = FileWatch(site.price_files)
+        journal.trouble("prices", None)
         self._recalibrator.announce_again()
         self.controller.announce_again()
         journal.trouble("reload", None)
@@ -159,6 +165,24 @@ class Service:
         controller = self.controller
         controller.journal.flush(None, controller.site.service.keep_history_s, at_once=True)
         self._opened.close()
+
+    def _reread_prices(self) -> None:
+        old, journal = self._models.source, self.controller.journal
+        try:
+            site = with_fresh_prices(old)
+        except InputError as error:
+            journal.event("prices_failed", f"The prices were not read again: {error}")
+            journal.trouble(
+                "prices", "a price file is faulty, so what it held before still applies"
+            )
+            return
+        journal.trouble("prices", None)
+        if site.price_files != old.price_files:
+            self._price_files = FileWatch(site.price_files)
+        if site.digest != old.digest:
+            self._models.change_prices(site)
+            self.broker.intake.site = site
+            self.controller.change_site(self._models.site, "new prices")
 
     def _handle(self, given: Input) -> None:
         if isinstance(given, Command):

@@ -7,12 +7,15 @@ from connectors.errors import sentence
 from scheduler_service.daemon.inputs import Reading, StillTrue
 from scheduler_service.daemon.levels import Estimate, Levels, predicted_level_m
 from scheduler_service.daemon.outlook import Outlook
+from scheduler_service.daemon.peaks import PeakLog
 from scheduler_service.daemon.pump_log import PumpLog
 from scheduler_service.daemon.store import Store
 from scheduler_service.daemon.timetable import grid_floor
+from scheduler_service.planning.billing import BillingNews
 from scheduler_service.planning.conditions import Conditions
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site, Window
+from scheduler_service.site.sensors import Kind
 
 _ANCHOR_RANGE = (0.25, 0.9)  # of the band: a tank cannot be full at every hour of the day
 _AS_GOOD_AS_NOW = timedelta(minutes=3)
@@ -33,6 +36,8 @@ class Situation:
         self.levels = Levels()
         self.pumps = PumpLog(store.fact("switches", {}))
         self.outlook = Outlook.model_validate(store.fact("outlook", {}))
+        self.peaks = PeakLog(store.fact("peaks", {}))
+        self.latest: dict[tuple[Kind, str], Reading] = {}
         self.stuck: dict[str, Stuck] = {}
         self._differing_since: dict[str, datetime] = {}
         usable_s = site.service.stale_after_s + site.service.bridge_for_s
@@ -42,12 +47,17 @@ class Situation:
     def note(self, reading: Reading, plan: Plan | None) -> None:
         # A replayed value of unknown age explains why nothing is known, and says nothing else.
         is_replay = reading.fault is not None and not reading.is_kept
+        key = reading.kind, reading.element
+        if key not in self.latest or (not is_replay and reading.time >= self.latest[key].time):
+            self.latest[key] = reading
         if reading.kind == "level" and not (is_replay and self.levels.heard_at(reading.element)):
             self.levels.note(reading)
         elif reading.kind == "pump" and not is_replay:
             self.pumps.note(reading, plan)
 
     def confirm(self, news: StillTrue) -> None:
+        if (key := (news.kind, news.element)) in self.latest and not self.latest[key].fault:
+            self.latest[key] = replace(self.latest[key], time=news.time)
         if news.kind == "level":
             self.levels.confirm(news.element, news.time)
         elif news.kind == "pump":
@@ -61,6 +71,36 @@ class Situation:
 
     def measured_state(self, pump: str, now: datetime) -> bool | None:
         return self.pumps.measured(pump, now, self.site.service.stale_after_s)
+
+    def fresh_value(self, kind: Kind, element: str, now: datetime) -> float | None:
+        reading = self.latest.get((kind, element))
+        if reading is None or reading.fault:
+            return None
+        is_fresh = abs((now - reading.time).total_seconds()) <= self.site.service.stale_after_s
+        return reading.value if is_fresh else None
+
+    def loads_kw(self, plan: Plan | None, is_followed: bool, now: datetime) -> dict[str, float]:
+        """What each meter with a demand charge draws: as measured, or else as modelled."""
+
+        def pump_kw(name: str) -> float:
+            planned = plan.pumps.get(name) if plan else None
+            if (running := self.measured_state(name, now)) is None:
+                running = is_followed and planned is not None and planned.is_running(now)
+            if not running or plan is None or planned is None:
+                return 0.0
+            step = int((now - plan.start).total_seconds() // plan.step_s)
+            if planned.scheduled and planned.is_running(now) and step < len(planned.power_kw):
+                return planned.power_kw[step]
+            hours = sum((run.end - run.start).total_seconds() for run in planned.runs) / 3600
+            return planned.energy_kwh / hours if hours else self.site.network.pumps[name].typical_kw
+
+        loads_kw = {}
+        for name, meter in self.site.meters.items():
+            if meter.tariff.demand_charges:
+                if (kw := self.fresh_value("power", name, now)) is None:
+                    kw = meter.other_load_kw.at(now) + sum(map(pump_kw, meter.pumps))
+                loads_kw[name] = kw
+        return loads_kw
 
     def watch_pump(self, pump: str, advised: bool | None, now: datetime) -> bool:
         """True at the moment that a pump is judged not to follow its advice."""
@@ -124,7 +164,9 @@ class Situation:
             outages=outages,
             forced_runs=forced_runs,
             forecasts=forecasts,
-            prices=self.outlook.prices,
+            billing=BillingNews(
+                self.outlook.prices, self.outlook.earlier_prices, dict(self.peaks.peaks_kw)
+            ),
             previous=previous,
             spares_starts=True,
             warnings=warnings,

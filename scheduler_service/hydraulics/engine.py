@@ -12,6 +12,7 @@ from scheduler_service.hydraulics import engine_kernel as compiled
 from scheduler_service.hydraulics.bindings_kernel import Array
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.peak_kernel import PEAK_STATE_SIZE, Peaks
 from scheduler_service.hydraulics.project import LIBRARY, Project
 from scheduler_service.hydraulics.reader import controlling_nodes
 from scheduler_service.hydraulics.simulation import Floats
@@ -32,6 +33,16 @@ class Cap:
 
 
 @dataclass(frozen=True)
+class PeakPrice:
+    """A price on the highest excess of some pumps' mean power, plus an offset, in any window."""
+
+    per_kw: float
+    pumps: Array
+    edges_s: Floats
+    offsets_kw: Floats
+
+
+@dataclass(frozen=True)
 class EngineSpec:
     network: Network
     models: Sequence[InpFile]  # one for each demand case
@@ -45,6 +56,7 @@ class EngineSpec:
     caps: Sequence[Cap]
     price_edges_s: Floats
     prices_per_kwh: Floats
+    peaks: Sequence[PeakPrice]
 
 
 class OpenEngine:
@@ -68,7 +80,8 @@ class OpenEngine:
         scales = (network.units.m_per_length, network.units.m3s_per_flow)
         setup = (spec.step_s, spec.hydraulic_step_s, most_solves, self._accuracy, *scales)
         self.solves_per_step: int = cases * solves
-        self.state_size = cases * (tank_count + 2 * len(driven_links))
+        self.first_peak = cases * (tank_count + 2 * len(driven_links))
+        self.state_size = self.first_peak + PEAK_STATE_SIZE * len(spec.peaks)
         self.arrays = compiled.Engine(
             projects=np.array([each.pointer.value for each in self._projects], dtype=np.intp),
             setup=np.array([setup], dtype=compiled.SETUP),
@@ -80,6 +93,7 @@ class OpenEngine:
             cap_members=np.array(members, dtype=np.uint8).reshape(len(caps), pump_count),
             price_edges_s=spec.price_edges_s.astype(float),
             prices=np.ascontiguousarray(spec.prices_per_kwh),
+            peaks=_peaks(spec),
             applied=np.full((cases, pump_count), -1),
             real=np.zeros(1),
             integer=np.zeros(1, dtype=ctypes.c_long),
@@ -137,6 +151,23 @@ def _pumps(spec: EngineSpec, project: Project) -> Array:
             (*place, *duty, _MOST_TIMES_TYPICAL_KW * pump.typical_kw, schedule_rows.get(name, -1))
         )
     return np.array(rows, dtype=compiled.PUMP)
+
+
+def _peaks(spec: EngineSpec) -> Peaks:
+    count, windows = len(spec.peaks), max((len(peak.offsets_kw) for peak in spec.peaks), default=0)
+    peaks = Peaks(
+        per_kw=np.array([peak.per_kw for peak in spec.peaks], dtype=float),
+        members=np.zeros((count, len(spec.network.pumps))),
+        edges_s=np.full((count, windows + 1), np.inf),
+        offsets_kw=np.full((count, windows), -np.inf),
+        step_kws=np.zeros(count),
+        step_cost=np.zeros(count),
+    )
+    for n, peak in enumerate(spec.peaks):
+        peaks.members[n] = peak.pumps
+        peaks.edges_s[n, : len(peak.edges_s)] = peak.edges_s
+        peaks.offsets_kw[n, : len(peak.offsets_kw)] = peak.offsets_kw
+    return peaks
 
 
 def _driven_links(network: Network, project: Project) -> Array:

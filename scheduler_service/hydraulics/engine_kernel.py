@@ -1,7 +1,7 @@
 """Compiled stepping of open EPANET projects: restore a state, run one planning step, measure it.
 
 A state is a row of tank levels for each demand case, followed by the status and setting of each
-link that the model's own controls drive.
+link that the model's own controls drive, and then each demand charge's peak.
 
 Tank limits are widened: past a wall the level is tracked here while EPANET's copy is held just
 inside, so no link shuts and the size of the excess shows. Inside the walls nothing is touched, and
@@ -25,6 +25,7 @@ from scheduler_service.hydraulics.bindings_kernel import (
     set_node,
     set_time,
 )
+from scheduler_service.hydraulics.peak_kernel import Peaks, meter
 from scheduler_service.hydraulics.project import FIRST_ERROR_CODE
 from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M
 from scheduler_service.jit import inner, kernel
@@ -77,6 +78,7 @@ class Engine(NamedTuple):
     cap_members: Array  # by cap and pump
     price_edges_s: Array
     prices: Array  # per kWh, by interval and pump
+    peaks: Peaks
     applied: Array  # by case and pump: the state last given to EPANET, -1 for none
     real: Array  # where EPANET puts its answers
     integer: Array
@@ -188,6 +190,8 @@ def _clear(engine: Engine) -> None:
         engine.margins[n] = MARGIN_RANGE
     for n in range(len(engine.faults)):
         engine.faults[n] = 0
+    for n in range(len(engine.peaks.per_kw)):
+        engine.peaks.step_kws[n], engine.peaks.step_cost[n] = 0, 0
 
 
 @inner
@@ -209,7 +213,7 @@ def _cost(engine: Engine, start_s: int, end_s: int) -> float:
 
 @inner
 def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
-    """Run one planning step from where EPANET stands, updating `state`. Returns its cost."""
+    """Run one planning step from where EPANET stands, updating `state`. Returns its energy cost."""
     setup, real, tank_count = engine.setup[0], engine.real, len(engine.tanks)
     cost, end_s = 0.0, (step + 1) * setup.step_s
     _clear(engine)
@@ -249,6 +253,8 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
             passed_s = engine.integer[0]
             if case == 0:
                 cost += _cost(engine, time_s, time_s + passed_s)
+                if len(engine.peaks.per_kw):
+                    meter(engine.peaks, engine.kw, state, time_s, time_s + passed_s)
             time_s += passed_s
             for k in range(tank_count):
                 tank, level_m = engine.tanks[k], state[first + k]

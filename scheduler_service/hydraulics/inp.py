@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from connectors.text import read_text
+from connectors.text import decode, read_bytes
 
 
 @dataclass(frozen=True)
@@ -21,20 +21,21 @@ class Section:
 class InpFile:
     path: Path  # where the text came from, for messages
     sections: tuple[Section, ...]
+    code_page: str | None = None  # the file's own, if it was not Unicode
 
     @classmethod
-    def read(cls, path: Path) -> "InpFile":
-        return cls.parse(path, read_text(path))
+    def read(cls, path: Path, code_page: str | None = None) -> "InpFile":
+        return cls.parse(path, *decode(path, read_bytes(path), code_page))
 
     @classmethod
-    def parse(cls, path: Path, text: str) -> "InpFile":
+    def parse(cls, path: Path, text: str, code_page: str | None = None) -> "InpFile":
         parts: list[tuple[str, list[str]]] = [("", [])]
         for line in text.removesuffix("\n").split("\n"):
             if line.lstrip().startswith("["):
                 parts.append((line, []))
             else:
                 parts[-1][1].append(line)
-        return cls(path, tuple(Section(header, tuple(lines)) for header, lines in parts))
+        return cls(path, tuple(Section(h, tuple(lines)) for h, lines in parts), code_page)
 
     @property
     def text(self) -> str:

@@ -13,6 +13,7 @@ from epanet import _toolkit
 from epanet import toolkit as en
 
 from connectors.errors import InputError
+from connectors.text import WESTERN
 from scheduler_service.hydraulics.inp import InpFile, split_words
 
 # The wrapper's own copy of the library, for calls whose return code or speed matters.
@@ -114,8 +115,9 @@ def _choose_encoding(inp: InpFile) -> str:
         return "utf-8"
     names = ("JUNCTIONS", "RESERVOIRS", "TANKS", "PIPES", "PUMPS", "VALVES", "PATTERNS", "CURVES")
     fits = all(len(row[0].encode()) <= _MAX_ID_BYTES for name in names for row in inp.rows(name))
-    is_western = text.encode("cp1252", "replace").decode("cp1252") == text
-    return "cp1252" if is_western and not fits else "utf-8"
+    narrow = inp.code_page or WESTERN
+    is_lossless = text.encode(narrow, "replace").decode(narrow) == text
+    return narrow if is_lossless and not fits else "utf-8"
 
 
 def _without_file_output(inp: InpFile) -> InpFile:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from epanet import toolkit as en
 
+from connectors.errors import InputError
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import (
     Demand,
@@ -25,8 +26,10 @@ _LINK_KINDS = {en.CVPIPE: LinkKind.CHECK_VALVE, en.PIPE: LinkKind.PIPE, en.PUMP:
 _TIME_CODES = (en.DURATION, en.PATTERNSTEP, en.PATTERNSTART, en.RULESTEP, en.STARTTIME)
 
 
-def read_network(path: Path) -> Network:
-    return parse_network(InpFile.read(path))
+def read_network(path: Path, code_page: str | None = None) -> Network:
+    if path.suffix.lower() == ".net":
+        raise InputError(f"{path}: is an EPANET project. In EPANET, use File > Export > Network.")
+    return parse_network(InpFile.read(path, code_page))
 
 
 def parse_network(inp: InpFile) -> Network:

@@ -61,6 +61,13 @@ class History:
         """The time integral of each column; EPANET holds a rate for the step that follows it."""
         return np.diff(self.time_s) @ rate[:-1]
 
+    def means(self, rate: Floats, edges_s: NDArray[Any]) -> Floats:
+        """Each column's mean between each pair of neighbouring times."""
+        amounts = np.diff(self.time_s)[:, None] * rate[:-1]
+        totals = np.vstack([np.zeros(rate.shape[1]), amounts.cumsum(axis=0)])
+        at_edges = np.array([np.interp(edges_s, self.time_s, total) for total in totals.T])
+        return (np.diff(at_edges.reshape(-1, len(edges_s))) / np.diff(edges_s)).T
+
 
 @dataclass(frozen=True)
 class Extreme:

@@ -20,7 +20,8 @@ def compare(
     if own.stopped_because is not None:
         return None
     network = problem.network
-    cost = float(problem.prices.cost(own).sum())
+    bill = problem.billing.bill(own)
+    cost = bill.total
     for (name, pump), column in zip(problem.pumps.items(), problem.pump_columns, strict=True):
         runs = find_runs(own.pump_kw[:-1, column] > 0, own.time_s)
         cost += pump.start_cost * len(start_times_s(problem, name, runs))
@@ -33,6 +34,8 @@ def compare(
     return Baseline(
         cost=round(cost, 6),
         energy_kwh=round(float(own.integrate(own.pump_kw).sum()) / 3600, 3),
+        demand_charge=round(bill.demand_charge, 6),
+        carbon_kg=bill.carbon_kg and round(bill.carbon_kg, 3),
         storage_adjustment=round(adjustment, 6),
         saving=round(saving, 6) if comparable else None,
         saving_percent=round(100 * saving / fair_cost, 2) if comparable and fair_cost > 0 else None,

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from scheduler_service.planning.billing import BillingNews
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import PumpHistory, Window
-from tariffs.price_list import PriceList
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Conditions:
     outages: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forced_runs: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forecasts: Sequence[Forecast] = ()
-    prices: PriceList | None = None  # where these reach, they replace the site's tariff
+    billing: BillingNews = field(default_factory=BillingNews)
     previous: Plan | None = None  # the search starts from it
     spares_starts: bool = False  # make no start for a trifle, since a later plan may need it
     warnings: Sequence[str] = ()

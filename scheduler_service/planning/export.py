@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from connectors.tables import format_csv
+from connectors.tables.export import format_csv
 from connectors.times import format_utc
 from scheduler_service.planning.plan import Plan, PumpPlan
 

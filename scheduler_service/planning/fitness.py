@@ -8,6 +8,8 @@ from scheduler_service.planning.prepare import prepare
 from scheduler_service.site.model import Site
 from scheduler_service.site.survey import survey
 
+_LEAST_AREA_M2 = 0.5
+
 
 def concerns(site: Site, start: datetime) -> list[str]:
     """Raises InputError if no plan could even be posed from `start`."""
@@ -27,6 +29,21 @@ def concerns(site: Site, start: datetime) -> list[str]:
         warnings.append(
             f"The model's own controls fill {list_some(shut_out)}, which a plan may not. "
             "Set may_fill = true where an altitude valve closes the inlet."
+        )
+    if odd := [
+        name for name, tank in site.network.tanks.items() if tank.mean_area_m2 < _LEAST_AREA_M2
+    ]:
+        warnings.append(
+            f"{list_some(odd)} would be under {_LEAST_AREA_M2:g} m² in area. Check the diameter, "
+            "and that a volume curve gives depth first and volume second."
+        )
+    elements = (*site.network.nodes, *site.network.links)
+    if (page := site.network.inp.code_page) and (
+        foreign := [e for e in elements if not e.isascii()]
+    ):
+        warnings.append(
+            f"The model is not Unicode, and is read as {page}. If {list_some(foreign, 3)} looks "
+            "wrong, name its code page with encoding in the site file."
         )
     if not site.scheduled_pumps:
         return ["There is no pump to schedule.", *warnings]

@@ -35,6 +35,7 @@ class PumpPlan(_Part):
     volume_m3: float
     cost: float
     price_per_kwh: list[float]  # the mean in each step
+    power_kw: list[float] = Field(default_factory=list)  # likewise
 
     def is_running(self, moment: datetime) -> bool:
         return any(run.start <= moment < run.end for run in self.runs)
@@ -52,6 +53,27 @@ class Cost(_Part):
     energy: float
     demand_charge: float = 0.0
     starts: float = 0.0
+    carbon: float = 0.0
+
+
+class Peak(_Part):
+    """A demand charge in one billing period. Only the rise above the peak so far costs anything."""
+
+    name: str
+    period_start: datetime
+    window_s: int
+    price_per_kw: float
+    so_far_kw: float
+    peak_kw: float  # the plan's own, other load included
+    cost: float
+
+
+class MeterPlan(_Part):
+    pumps: list[str]
+    tariff: str
+    energy_kwh: float  # of its pumps
+    energy_cost: float
+    demand_charges: list[Peak]
 
 
 class Baseline(_Part):
@@ -59,6 +81,8 @@ class Baseline(_Part):
 
     cost: float
     energy_kwh: float
+    demand_charge: float = 0.0  # within the cost
+    carbon_kg: float | None = None
     storage_adjustment: float  # the cost of ending with the plan's storage instead of its own
     saving: float | None  # absent where the comparison would mislead
     saving_percent: float | None
@@ -98,6 +122,8 @@ class Plan(_Part):
     currency: str | None
     cost: Cost
     energy_kwh: float
+    carbon_kg: float | None = None
+    meters: dict[str, MeterPlan] = Field(default_factory=dict)
     baseline: Baseline | None
     demand_margin: DemandMargin | None
     pumps: dict[str, PumpPlan]

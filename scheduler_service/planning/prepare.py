@@ -13,12 +13,11 @@ from scheduler_service.hydraulics.controls import Run, release_pumps
 from scheduler_service.hydraulics.demand import DemandSeries
 from scheduler_service.hydraulics.scenario import Scenario, stage
 from scheduler_service.hydraulics.simulation import Floats, Trace, replay
+from scheduler_service.planning.billing import build_billing
 from scheduler_service.planning.conditions import Conditions, Forecast
 from scheduler_service.planning.pricing import PriceTable
 from scheduler_service.planning.problem import Problem, PumpLimits, TankLimits
 from scheduler_service.site.model import PumpHistory, Site, Window
-from scheduler_service.site.model_tariff import ModelTariff
-from tariffs.coverage import Covered, cover
 
 DEFAULT_MIN_PRESSURE_M = 14.0  # about 20 psi, a common regulatory floor
 _LOW_NODE_ALLOWANCE_M = 2.0  # room for tanks to work lower than under the model's own controls
@@ -39,7 +38,9 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     if not site.scheduled_pumps:
         cure = "Set scheduled = true for one" if site.pumps else "Use a model with its pumps"
         raise InputError(f"{site.path}: there is no pump to schedule. {cure}.")
-    prices, price_notes = _prices(site, conditions)
+    billing, price_notes = build_billing(
+        site, conditions.start, planning.horizon_s, conditions.billing
+    )
     tanks = {name: _tank_limits(site, conditions, name) for name in site.tanks}
     histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
     histories |= conditions.histories
@@ -66,7 +67,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         model=release_pumps(staged, site.scheduled_pumps),
         demand_margin=planning.demand_margin,
         spares_starts=conditions.spares_starts,
-        prices=prices,
+        billing=billing,
         pumps={
             name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
             for name in site.scheduled_pumps
@@ -81,23 +82,9 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         warnings.append(
             f"The model's own controls give no baseline, because {own_controls.stopped_because}."
         )
-    return Prepared(problem, own_controls, [*warnings, *_cautions(site, conditions, prices)])
-
-
-def _prices(site: Site, conditions: Conditions) -> tuple[PriceTable, list[str]]:
-    start, horizon_s = conditions.start, site.planning.horizon_s
-    end = start + timedelta(seconds=horizon_s)
-    covered: dict[tuple[int, bool], Covered] = {}
-    for pump in site.pumps.values():
-        if (key := (id(pump.tariff), pump.has_own_tariff)) not in covered:
-            live = None if pump.has_own_tariff else conditions.prices
-            # A model without prices says zero, which must not pass for one beyond the live prices.
-            is_blank = isinstance(pump.tariff, ModelTariff) and not pump.tariff.per_kwh
-            layers = [pump.tariff] if live is None else [live] if is_blank else [live, pump.tariff]
-            covered[key] = cover(layers, start, end, site.fallback_price)
-    by_pump = [covered[id(pump.tariff), pump.has_own_tariff].prices for pump in site.pumps.values()]
-    notes = dict.fromkeys(note for each in covered.values() for note in each.notes)
-    return PriceTable.build(by_pump, start, horizon_s), list(notes)
+    return Prepared(
+        problem, own_controls, [*warnings, *_cautions(site, conditions, billing.prices)]
+    )
 
 
 def _tank_limits(site: Site, conditions: Conditions, name: str) -> TankLimits:
@@ -193,8 +180,6 @@ def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterato
                 f"Tank {name} reads {show(level_m)}, outside the model's range, "
                 f"and is taken as {show(held_m)}."
             )
-    if site.network.demand_charge_per_kw:
-        yield "The model's demand charge is not part of the cost."
     end = conditions.start + timedelta(seconds=site.planning.horizon_s)
     gaps_s = {forecast.zone: float(site.planning.horizon_s) for forecast in conditions.forecasts}
     for forecast in conditions.forecasts:

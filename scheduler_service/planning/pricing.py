@@ -36,6 +36,14 @@ class PriceTable:
     def mean_per_kwh(self) -> Floats:
         return np.asarray(np.average(self.per_kwh, axis=0, weights=np.diff(self.edges_s)))
 
+    def plus(self, other: "PriceTable", factor: float) -> "PriceTable":
+        edges_s = np.union1d(self.edges_s, other.edges_s)
+        ours, theirs = (
+            table.per_kwh[np.searchsorted(table.edges_s, edges_s[:-1], "right") - 1]
+            for table in (self, other)
+        )
+        return PriceTable(edges_s, ours + factor * theirs)
+
     def per_kw(self, times_s: ArrayLike) -> Floats:
         """What one kilowatt costs between each pair of neighbouring times, for each pump."""
         times_s = np.asarray(times_s, dtype=float)

@@ -13,6 +13,7 @@ from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.scenario import scale_demand
 from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.planning.billing import Billing
 from scheduler_service.planning.pricing import PriceTable
 from scheduler_service.site.model import PumpHistory
 from scheduler_service.site.schema import Station
@@ -60,7 +61,7 @@ class Problem:
     model: InpFile  # staged, with the scheduled pumps released from their controls
     demand_margin: float
     spares_starts: bool
-    prices: PriceTable
+    billing: Billing
     pumps: dict[str, PumpLimits]  # the scheduled ones
     tanks: dict[str, TankLimits]
     stations: dict[str, Station]
@@ -89,6 +90,11 @@ class Problem:
     def pump_columns(self) -> list[int]:
         """Where each scheduled pump stands among all the network's pumps."""
         return [list(self.network.pumps).index(name) for name in self.pumps]
+
+    @cached_property
+    def prices(self) -> PriceTable:
+        """What a search minimises for each kWh."""
+        return self.billing.prices_with_carbon
 
     def without_margin(self) -> "Problem":
         return replace(self, demand_margin=0.0)

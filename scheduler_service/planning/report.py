@@ -24,7 +24,7 @@ def write_up(
     problem, trace = prepared.problem, result.trace
     pumps, cost = _pump_plans(site, problem, result), cost_of(problem, result)
     feasible = not result.violations
-    currencies = (pump.tariff.currency for pump in site.pumps.values())
+    carbon_kg = problem.billing.bill(trace).carbon_kg
     return document.Plan(
         site=site.name,
         issued_at=issued_at.replace(microsecond=0),
@@ -34,9 +34,11 @@ def write_up(
         feasible=feasible,
         violations=result.violations,
         warnings=[*prepared.warnings, *_observations(problem, trace, feasible)],
-        currency=next(filter(None, currencies), None),
+        currency=site.currency,
         cost=cost,
         energy_kwh=round(sum(pump.energy_kwh for pump in pumps.values()), 3),
+        carbon_kg=carbon_kg and round(carbon_kg, 3),
+        meters=_meter_plans(site, problem, trace, pumps),
         baseline=compare(problem, prepared.own_controls, trace, cost.total, feasible),
         demand_margin=None,
         pumps=pumps,
@@ -46,19 +48,21 @@ def write_up(
 
 
 def cost_of(problem: Problem, result: Verified) -> document.Cost:
-    energy = round(float(problem.prices.cost(result.trace).sum()), 6)
+    bill = problem.billing.bill(result.trace)
+    parts = {key: round(getattr(bill, key), 6) for key in ("energy", "demand_charge", "carbon")}
     starts = sum(
         problem.pumps[name].start_cost * len(start_times_s(problem, name, runs))
         for name, runs in problem.runs(result.schedule).items()
     )
-    return document.Cost(total=energy + starts, energy=energy, starts=starts)
+    return document.Cost(total=round(sum(parts.values()) + starts, 6), starts=starts, **parts)
 
 
 def _pump_plans(site: Site, problem: Problem, result: Verified) -> dict[str, document.PumpPlan]:
     trace, planned = result.trace, problem.runs(result.schedule)
-    costs, volumes_m3 = problem.prices.cost(trace), trace.integrate(trace.pump_flow_m3s)
+    costs, volumes_m3 = problem.billing.prices.cost(trace), trace.integrate(trace.pump_flow_m3s)
     energies_kwh = trace.integrate(trace.pump_kw) / 3600
-    step_prices = problem.prices.per_kw(problem.boundaries_s) * 3600 / problem.step_s
+    step_prices = problem.billing.prices.per_kw(problem.boundaries_s) * 3600 / problem.step_s
+    step_kw = trace.means(trace.pump_kw, problem.boundaries_s)
     plans = {}
     for column, (name, pump) in enumerate(site.pumps.items()):
         runs = planned.get(name, find_runs(trace.pump_kw[:-1, column] > 0, trace.time_s))
@@ -71,8 +75,36 @@ def _pump_plans(site: Site, problem: Problem, result: Verified) -> dict[str, doc
             volume_m3=round(volumes_m3[column], 3),
             cost=round(costs[column], 6),
             price_per_kwh=step_prices[:, column].round(8).tolist(),
+            power_kw=step_kw[:, column].round(2).tolist(),
         )
     return plans
+
+
+def _meter_plans(
+    site: Site, problem: Problem, trace: Trace, pumps: dict[str, document.PumpPlan]
+) -> dict[str, document.MeterPlan]:
+    return {
+        name: document.MeterPlan(
+            pumps=list(meter.pumps),
+            tariff=meter.tariff.name,
+            energy_kwh=round(sum(pumps[pump].energy_kwh for pump in meter.pumps), 3),
+            energy_cost=round(sum(pumps[pump].cost for pump in meter.pumps), 6),
+            demand_charges=[
+                document.Peak(
+                    name=peak.name,
+                    period_start=peak.period_start,
+                    window_s=peak.window_s,
+                    price_per_kw=peak.per_kw,
+                    so_far_kw=peak.so_far_kw,
+                    peak_kw=round(peak.peak_kw(trace), 3),
+                    cost=round(peak.cost(trace), 6),
+                )
+                for peak in problem.billing.peaks
+                if peak.meter == name
+            ],
+        )
+        for name, meter in site.meters.items()
+    }
 
 
 def _tank_plans(problem: Problem, trace: Trace) -> dict[str, document.TankPlan]:

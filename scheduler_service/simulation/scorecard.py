@@ -6,10 +6,9 @@ import numpy as np
 
 from scheduler_service.hydraulics.simulation import History
 from scheduler_service.planning.baseline import storage_adjustment
-from scheduler_service.planning.pricing import PriceTable
+from scheduler_service.planning.billing import BillingNews, build_billing
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.site.model import Site
-from tariffs.coverage import cover
 
 
 @dataclass(frozen=True)
@@ -29,15 +28,13 @@ class Scorecard:
 def score(site: Site, advised: Plant, unaided: Plant) -> Scorecard:
     start, end = advised.start, advised.now
     duration_s = round((end - start).total_seconds())
-    by_pump = [
-        cover([p.tariff], start, end, site.fallback_price).prices for p in site.pumps.values()
-    ]
-    prices = PriceTable.build(by_pump, start, duration_s)
+    billing, _ = build_billing(site, start, duration_s, BillingNews())
+    prices = billing.prices
 
     def account(history: History) -> Account:
         starts = np.diff((history.pump_kw > 0).astype(int), axis=0, prepend=0) > 0
         energy_kwh = float(history.integrate(history.pump_kw).sum()) / 3600
-        return Account(float(prices.cost(history).sum()), energy_kwh, int(starts.sum()))
+        return Account(billing.bill(history).total, energy_kwh, int(starts.sum()))
 
     ours, theirs = account(advised.history), account(unaided.history)
     adjustment = storage_adjustment(

@@ -77,6 +77,7 @@ class Sensor(Table):
     pressure: str | None = None
     flow: str | None = None
     pump: str | None = None
+    power: str | None = None
     topic: Annotated[str, AfterValidator(check_filter)] | None = None
     format: Format = "plain"
     tag: str | None = None

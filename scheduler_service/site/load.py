@@ -12,7 +12,8 @@ from typing import TypeVar
 
 from connectors.errors import suggest
 from connectors.settings import KeyPath, SettingsFile, Table
-from connectors.tables import parse_number
+from connectors.tables.numbers import parse_number
+from connectors.text import read_bytes
 from connectors.times import format_duration, to_utc
 from scheduler_service.hydraulics.demand import Zone
 from scheduler_service.hydraulics.network import Network, Tank
@@ -20,12 +21,10 @@ from scheduler_service.hydraulics.reader import read_network
 from scheduler_service.hydraulics.scenario import ModelClock
 from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT
 from scheduler_service.site import schema
+from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
-from scheduler_service.site.model_tariff import ModelTariff
 from scheduler_service.site.sensors import resolve_sensors
 from scheduler_service.site.template import draft_site
-from tariffs.files import read_tariff
-from tariffs.prices import Tariff
 
 T = TypeVar("T", bound=Table)
 _ROUNDING_M = 1e-6
@@ -38,7 +37,7 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
     Raises InputError.
     """
     path, tariff_path = Path(path), None if tariff is None else Path(tariff)
-    if path.suffix.lower() in (".inp", ".net"):
+    if is_model(path):
         network = read_network(path)
         draft = draft_site(network, path.name)
         site = _Resolver(SettingsFile(path, draft.text), tariff_path, network).site()
@@ -46,20 +45,26 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
     return _Resolver(SettingsFile.read(path), tariff_path).site()
 
 
+def with_fresh_prices(site: Site) -> Site:
+    """Read the tariff and price files again, but not the site file or the model."""
+    return replace(_Resolver(site.settings, None, site.network).site(), notes=site.notes)
+
+
+def is_model(path: Path) -> bool:
+    return path.suffix.lower() in (".inp", ".net")
+
+
 class _Resolver:
     def __init__(self, file: SettingsFile, tariff: Path | None, network: Network | None = None):
         self.file = file
         self.given = given = file.parse(schema.SiteFile)
-        self.network = network or read_network(self._existing(("network",), given.network))
+        self.network = network or read_network(
+            file.existing(("network",), given.network), given.encoding
+        )
         self.clock = ModelClock(
             given.timezone, given.model_start_day, self.network.times.start_clock_s
         )
-        if tariff is None and given.tariff is not None:
-            tariff = self._existing(("tariff",), given.tariff)
-        self.tariff_path = tariff
-        self.tariffs: dict[Path | tuple[float, str | None], Tariff] = {}
-        if tariff is not None:
-            self.tariffs[tariff] = read_tariff(tariff, given.timezone)
+        self.metering = Metering(file, given, self.network, self.clock, tariff)
 
     def site(self) -> Site:
         given, network = self.given, self.network
@@ -67,26 +72,27 @@ class _Resolver:
         self._check_table("tanks", given.tanks, network.tanks, "tank")
         for name, station in given.stations.items():
             self._check_ids(("stations", name, "pumps"), station.pumps, network.pumps, "pump")
+        for name, meter in given.meters.items():
+            self._check_ids(("meters", name, "pumps"), meter.pumps, network.pumps, "pump")
         pipes, units = network.pipes, network.units
         for name, members in given.calibration.groups.items():
             self._check_ids(("calibration", "groups", name), members, pipes, "pipe")
         pumps = {name: self._pump(name) for name in network.pumps}
-        currencies = {pump.tariff.currency for pump in pumps.values()} - {None}
-        if len(currencies) > 1:
-            raise self.file.error(("pumps",), "the tariffs are in different currencies. Use one")
-        files = (
-            self.file.path,
-            network.inp.path,
-            *(p for p in self.tariffs if isinstance(p, Path)),
-        )
+        meters = self.metering.meters({name: pump.tariff for name, pump in pumps.items()})
+        carbon = self.metering.carbon()
+        texts = (self.file.text.encode(), network.inp.text.encode())
+        contents = b"".join([*texts, *map(read_bytes, self.metering.files)])
         return Site(
             name=given.name or self.file.path.stem,
-            path=self.file.path,
-            files=files,
-            digest=hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest(),
+            settings=self.file,
+            price_files=self.metering.files,
+            digest=hashlib.sha256(contents).hexdigest(),
             network=network,
             clock=self.clock,
+            date_order=given.date_order,
             fallback_price=given.fallback_price,
+            meters=meters,
+            carbon=carbon,
             planning=self._planning(),
             pumps=pumps,
             tanks={name: self._tank(tank) for name, tank in network.tanks.items()},
@@ -94,7 +100,7 @@ class _Resolver:
             zones=self._zones(),
             min_pressure_m=self._pressures("min_pressure", given.min_pressure),
             max_pressure_m=self._pressures("max_pressure", given.max_pressure),
-            sensors=resolve_sensors(self.file, given.sensors, network),
+            sensors=resolve_sensors(self.file, given.sensors, network, meters),
             mqtt=given.mqtt,
             sparkplug=given.sparkplug,
             influxdb=given.influxdb,
@@ -108,12 +114,6 @@ class _Resolver:
                 units.m_per_pressure_unit,
             ),
         )
-
-    def _existing(self, keys: KeyPath, relative: str) -> Path:
-        path = self.file.path.parent / relative.replace("\\", "/")
-        if "\0" in relative or not path.is_file():
-            raise self.file.error(keys, f"there is no file {path}. Paths start at the site file")
-        return path
 
     def _check_table(
         self, table: str, entries: Collection[str], known: Collection[str], kind: str
@@ -161,8 +161,7 @@ class _Resolver:
         return PumpSettings(
             scheduled=pump.scheduled,
             speed=pump.speed or self.network.pumps[name].speed,
-            tariff=self._tariff(name, keys("tariff"), pump.tariff),
-            has_own_tariff=pump.tariff is not None,
+            tariff=self.metering.tariff_of(name, keys("tariff"), pump.tariff),
             max_starts=pump.max_starts,
             min_run_s=pump.min_run_s,
             min_rest_s=pump.min_rest_s,
@@ -177,16 +176,6 @@ class _Resolver:
         if any(window.end <= window.start for window in windows):
             raise self.file.error(keys, "a window does not end after its start. Correct it")
         return windows
-
-    def _tariff(self, pump: str, keys: KeyPath, own: str | None) -> Tariff:
-        path = self._existing(keys, own) if own is not None else self.tariff_path
-        if path is None:
-            modelled = self.network.pumps[pump]
-            terms = (modelled.price_per_kwh, modelled.price_pattern)
-            return self.tariffs.setdefault(terms, ModelTariff(self.network, self.clock, *terms))
-        if path not in self.tariffs:
-            self.tariffs[path] = read_tariff(path, self.given.timezone)
-        return self.tariffs[path]
 
     def _tank(self, tank: Tank) -> TankSettings:
         given, keys = _with_defaults("tanks", self.given.tanks, tank.id, schema.Tank)

@@ -6,14 +6,17 @@ from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from connectors.settings import SettingsFile
+from connectors.tables.dates import DateOrder
 from scheduler_service.hydraulics.demand import Zone
 from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.scenario import ModelClock
 from scheduler_service.site import link_schema, schema
+from scheduler_service.site.meters import Carbon, Meter
 from scheduler_service.site.sensors import Sensor
 from tariffs.coverage import Fallback
 from tariffs.price_list import PriceList
-from tariffs.prices import Tariff
+from tariffs.tariff import Tariff
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,6 @@ class PumpSettings:
     scheduled: bool
     speed: float
     tariff: Tariff
-    has_own_tariff: bool  # live prices replace only the site's
     max_starts: int | None  # in any 24 hours
     min_run_s: int
     min_rest_s: int
@@ -60,12 +62,15 @@ class Site:
     """A network with its tariff and limits. Make one with `load_site`."""
 
     name: str
-    path: Path
-    files: tuple[Path, ...]  # every file that was read
-    digest: str  # of their contents
+    settings: SettingsFile
+    price_files: tuple[Path, ...]
+    digest: str  # of every file that was read
     network: Network
     clock: ModelClock
+    date_order: DateOrder | None
     fallback_price: Fallback
+    meters: dict[str, Meter]
+    carbon: Carbon | None
     planning: schema.Planning
     pumps: dict[str, PumpSettings]
     tanks: dict[str, TankSettings]
@@ -83,6 +88,18 @@ class Site:
     drift_m: float  # the pressure error that sets off a calibration
     model_version: int = 0  # the calibration in `network`; 0 is the user's own file
     notes: tuple[str, ...] = ()  # choices made for the user, repeated in every plan
+
+    @property
+    def path(self) -> Path:
+        return self.settings.path
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return (self.path, self.network.inp.path, *self.price_files)
+
+    @property
+    def currency(self) -> str | None:
+        return next(filter(None, (pump.tariff.currency for pump in self.pumps.values())), None)
 
     @property
     def zone(self) -> ZoneInfo:
@@ -109,16 +126,21 @@ class Site:
     def default_start(self, now: datetime) -> datetime:
         """The site's own start, or else the model's start clock time.
 
-        That falls on the first day of a price list, or on the model's start day of this week.
+        That falls on the model's start day of this week, or on the first day of a price list. A list
+        that would then end too soon is planned from its own start.
         """
         if self.planning.start is not None:
             return self.planning.start
-        tariffs = (pump.tariff for pump in self.pumps.values())
-        firsts = [tariff.entries[0].start for tariff in tariffs if isinstance(tariff, PriceList)]
+        sources = (s for p in self.pumps.values() for s in (p.tariff.energy, *p.tariff.layers))
+        lists = [source.entries for source in sources if isinstance(source, PriceList)]
+        firsts = [entries[0].start for entries in lists if entries]
         local = max(firsts, default=now).astimezone(self.zone)
         start = datetime.combine(local.date(), time(), self.zone)
         start += timedelta(seconds=self.clock.start_clock_s)
         if firsts:
-            return (start if start >= local else start + timedelta(days=1)).astimezone(UTC)
+            start = (start if start >= local else start + timedelta(days=1)).astimezone(UTC)
+            last = min(entries[-1].end for entries in lists if entries)
+            fits = start + timedelta(seconds=self.planning.horizon_s) <= last
+            return start if fits else max(firsts)
         days_back = (local.weekday() - self.clock.start_weekday) % 7
         return (start - timedelta(days=days_back)).astimezone(UTC)

@@ -10,6 +10,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from connectors.errors import suggest
 from connectors.settings import Seconds, Table, Zone
+from connectors.tables.dates import DateOrder
+from connectors.text import parse_code_page
 from connectors.times import (
     DAY_S,
     HOUR_S,
@@ -89,6 +91,31 @@ def _bounds(pair: list[float]) -> list[float]:
     return pair
 
 
+def _is_amount(value: Any) -> bool:
+    return not isinstance(value, bool) and isinstance(value, int | float) and 0 <= value < 1e9
+
+
+def _daily_load(value: Any) -> tuple[float, ...]:
+    values = value if isinstance(value, list) else [value]
+    if len(values) not in (1, 24, 48, 96) or not all(map(_is_amount, values)):
+        raise ValueError("should be kW, 0 or more: one number, or 24, 48 or 96 from midnight on")
+    return tuple(map(float, values))
+
+
+def _peaks(value: Any) -> float | dict[str, float]:
+    if _is_amount(value):
+        return float(value)
+    if isinstance(value, dict) and all(map(_is_amount, value.values())):
+        return value
+    raise ValueError("should be kW, or kW for each demand charge, like {facilities = 120}")
+
+
+def _intensity(value: Any) -> float | str:
+    if not (isinstance(value, str) or _is_amount(value)):
+        raise ValueError("should be grams of CO2 per kWh, or the name of a file of them")
+    return value if isinstance(value, str) else float(value)
+
+
 Bounds = Annotated[list[float], AfterValidator(_bounds)]
 Quantity = Annotated[float | str, PlainValidator(_quantity)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
@@ -150,6 +177,18 @@ class Station(Table):
     max_kw: float | None = Field(None, gt=0)
 
 
+class Meter(Table):
+    pumps: list[str] = Field(default_factory=list)
+    tariff: str | None = None
+    other_load_kw: Annotated[tuple[float, ...], PlainValidator(_daily_load)] = (0.0,)
+    peak_so_far_kw: Annotated[float | dict[str, float], PlainValidator(_peaks)] = 0.0
+
+
+class Carbon(Table):
+    g_per_kwh: Annotated[float | str, PlainValidator(_intensity)]
+    price_per_tonne: float = Field(0.0, ge=0)
+
+
 class DemandZone(Table):
     junctions: list[str] = Field(default_factory=list)
     patterns: list[str] = Field(default_factory=list)
@@ -192,6 +231,9 @@ class Service(Table):
 class SiteFile(Table):
     name: str | None = Field(None, min_length=1)
     network: str
+    encoding: Annotated[str, PlainValidator(parse_code_page)] | None = None
+    date_order: DateOrder | None = None
+    area: str | None = None
     tariff: str | None = None
     fallback_price: Annotated[Fallback, PlainValidator(_fallback_price)] = None
     timezone: Zone = Field(default_factory=lambda: ZoneInfo("UTC"))
@@ -200,6 +242,8 @@ class SiteFile(Table):
     pumps: dict[str, Pump] = Field(default_factory=dict)
     tanks: dict[str, Tank] = Field(default_factory=dict)
     stations: dict[str, Station] = Field(default_factory=dict)
+    meters: dict[str, Meter] = Field(default_factory=dict)
+    carbon: Carbon | None = None
     zones: dict[str, DemandZone] = Field(default_factory=dict)
     min_pressure: dict[str, Quantity] = Field(default_factory=dict)
     max_pressure: dict[str, Quantity] = Field(default_factory=dict)

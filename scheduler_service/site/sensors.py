@@ -12,9 +12,11 @@ from scheduler_service.hydraulics.network import Network
 from scheduler_service.hydraulics.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
 from scheduler_service.site import link_schema
 
-Kind = Literal["level", "pressure", "flow", "pump"]
+Kind = Literal["level", "pressure", "flow", "pump", "power"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+HYDRAULIC_KINDS = tuple(kind for kind in KINDS if kind != "power")
 
+_KW_PER_UNIT = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _NEEDS_TAG = ("kepware", "telegraf", "sparkplug")
 
 
@@ -39,7 +41,9 @@ class Sensor:
         return self.tag in (None, record.tag) and self.labels.items() <= record.labels.items()
 
 
-def elements(network: Network, kind: Kind) -> tuple[str, Collection[str]]:
+def elements(
+    network: Network, kind: Kind, meters: Collection[str] = ()
+) -> tuple[str, Collection[str]]:
     """What a reading of this kind is taken at, and the model's ids for those."""
     match kind:
         case "level":
@@ -50,6 +54,8 @@ def elements(network: Network, kind: Kind) -> tuple[str, Collection[str]]:
             return "link", network.links
         case "pump":
             return "pump", network.pumps
+        case "power":
+            return "meter", meters
 
 
 def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -> Sensor:
@@ -64,12 +70,15 @@ def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -
 
 
 def resolve_sensors(
-    file: SettingsFile, given: Sequence[link_schema.Sensor], network: Network
+    file: SettingsFile,
+    given: Sequence[link_schema.Sensor],
+    network: Network,
+    meters: Collection[str],
 ) -> tuple[Sensor, ...]:
     sensors: dict[tuple[Kind, str], Sensor] = {}
     for number, entry in enumerate(given):
         try:
-            sensor = _resolve(entry, network)
+            sensor = _resolve(entry, network, meters)
             if sensors.setdefault((sensor.kind, sensor.element), sensor) is not sensor:
                 raise _Mistake(sensor.kind, f"{sensor.element} already has such a sensor. Keep one")
         except _Mistake as mistake:
@@ -82,14 +91,16 @@ class _Mistake(Exception):
     """The key, and what is wrong with it."""
 
 
-def _resolve(entry: link_schema.Sensor, network: Network) -> Sensor:
+def _resolve(entry: link_schema.Sensor, network: Network, meters: Collection[str] = ()) -> Sensor:
     kinds = [kind for kind in KINDS if getattr(entry, kind) is not None]
     if len(kinds) != 1:
-        raise _Mistake("level", "a sensor names exactly one of level, pressure, flow and pump")
+        raise _Mistake(
+            "level", "a sensor names exactly one of level, pressure, flow, pump and power"
+        )
     kind, element = kinds[0], getattr(entry, kinds[0])
-    noun, known = elements(network, kind)
+    noun, known = elements(network, kind, meters)
     if element not in known:
-        raise _Mistake(kind, f"the model has no {noun} {element!r}. {suggest(element, known)}")
+        raise _Mistake(kind, f"there is no {noun} {element!r}. {suggest(element, known)}")
     paths = {
         key: getattr(entry, f"{key}_path") for key in ("value", "time", "quality", "tag", "records")
     }
@@ -142,6 +153,8 @@ def _conversion(
         base_m = network.junctions[element].elevation_m
     elif kind == "flow":
         scales, default = M3S_PER_FLOW_UNIT, "L/s" if is_native else units.flow
+    elif kind == "power":
+        scales, default = _KW_PER_UNIT, "kW"
     unit = (entry.unit or default).lower().replace("³", "3")
     if unit not in scales:
         hint = "A pump's state has none" if kind == "pump" else suggest(unit, scales)

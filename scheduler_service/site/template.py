@@ -15,7 +15,7 @@ _TEMPLATE = """\
 # (levels in {length}, pressures in {pressure}); text may carry its own, like "12 ft", "2 bar" or "20%".
 name = {name}
 network = {network}
-# tariff = "tariff.toml"   # or a CSV of prices; absent: the model's [ENERGY] section
+{encoding}# tariff = "tariff.toml"   # or a price file; absent: the model's [ENERGY] section
 timezone = "UTC"           # the clock of the tariff and the demand patterns, like "Europe/London"
 
 [planning]
@@ -58,7 +58,7 @@ class Draft:
 
 
 def draft_site(network: Network, network_path: str) -> Draft:
-    found = survey(network)
+    found, page = survey(network), network.inp.code_page
     pumps = (
         f"\n[pumps.{toml_key(name)}]\n# scheduled = false      # leave it to the model's controls\n"
         for name in network.pumps
@@ -66,6 +66,7 @@ def draft_site(network: Network, network_path: str) -> Draft:
     text = _TEMPLATE.format(
         name=toml_string(network.inp.path.stem),
         network=toml_string(network_path),
+        encoding=f'encoding = "{page}"        # the model\'s code page\n' if page else "",
         length=network.units.length,
         pressure=network.units.pressure,
         pumps="".join(pumps),

@@ -60,11 +60,11 @@ def test_measurements_are_read_as_people_save_them(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("time,pressure:Twon\n0:00,1\n", "header.*Town"),
+        ("time,pressure:Twon\n0:00,1\n", "line 1.*Town"),
         ("time,Town\n0:00,1\n", "is not like pressure:J4"),
-        ("time,pressure:Town [L/s]\n0:00,1\n", "header.*unit"),
+        ("time,pressure:Town [L/s]\n0:00,1\n", "line 1.*unit"),
         ("time,pressure:Town\n0:00,1\n1:00,high\n", "line 3"),
-        ("time,pressure:Town\n23:00,1\n0:00,1\n", "line 3.*back in time"),
+        ("time,pressure:Town\n23:00,1\n0:00,1\n", "line 3.*goes back"),
         ("time,pressure:Town,pressure:Town\n0:00,1,2\n", "twice"),
     ],
 )

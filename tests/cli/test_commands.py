@@ -10,7 +10,7 @@ import pytest
 from connectors.embedded_broker import free_port
 from scheduler_service.site.load import load_site
 from tests.support.servers import COMMAND, run_command
-from tests.support.sites import model_text, write_model, write_site
+from tests.support.sites import ROOT, model_text, write_model, write_site
 
 QUICK = ("--max-evaluations", 100, "--workers", 1)
 
@@ -153,3 +153,24 @@ def test_the_demo_plant_follows_the_daemons_plan(request, embedded):
         planned = [pump for pump, chart in charts.items() if chart[hour * len(chart) // 24] in "█#"]
         state = next(line for line in lines if line.startswith(f"0{hour}:00"))
         assert state.endswith(f"running: {' '.join(planned) or 'none'}")
+
+
+def test_tariff_prints_a_day_layer_by_layer_and_the_demand_charges():
+    examples = ROOT / "tariffs/examples"
+    uk = run_command("tariff", examples / "uk_spot_with_network_bands.toml").stdout
+    assert "16:00 - 16:30 0.06615 0.11000 0.06000 0.23615" in " ".join(uk.split())
+    us = run_command(
+        "tariff", examples / "us_time_of_use_demand.toml", "--date", "2026-11-01"
+    ).stdout
+    assert f"all 25h costs {9 * 0.05 + 16 * 0.09:.4f} USD" in us
+    assert "on-peak demand: 14 USD per kW of the month's highest 15min; does not count" in us
+
+
+def test_a_model_goes_back_in_its_own_code_page(tmp_path):
+    model = tmp_path / "wieś.INP"
+    model.write_bytes(model_text().replace("Tower", "Wieża").encode("cp1250"))
+    assert "name its code page" in run_command("check", model).stdout
+    run_command("init", model, "--encoding", "cp1250", cwd=tmp_path)
+    done = run_command("plan", "wieś.toml", *QUICK, "--json", "-", "--inp", "out.inp", cwd=tmp_path)
+    assert list(json.loads(done.stdout)["tanks"]) == ["Wieża"]
+    assert "Wieża".encode("cp1250") in (tmp_path / "out.inp").read_bytes()

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from connectors.errors import InputError
-from connectors.tables import format_csv, parse_number, read_table
 from connectors.text import read_text, write_text
 from connectors.times import format_duration, parse_duration_s, parse_timestamp
 
@@ -37,39 +36,19 @@ def test_writing_leaves_only_the_file(tmp_path):
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("a", "two")]
 
 
-def test_a_spreadsheets_table_is_read_with_its_line_numbers(tmp_path):
-    (path := tmp_path / "t.csv").write_text(
-        'Prices for June;;\n\nNote; Unit Price ;Start\nx;"0,5";a\n;;\ny;2;b\n'
-    )
-    rows = read_table(path, ("start", "unit_price"))
-    assert [row.cells for row in rows] == [
-        {"start": "a", "unit_price": "0,5"},
-        {"start": "b", "unit_price": "2"},
-    ]
-    assert rows[1].place.endswith("line 6")
-
-
-def test_an_unquoted_decimal_comma_is_not_silently_cut_off(tmp_path):
-    (path := tmp_path / "t.csv").write_text("start,price\na,0,15\n")
-    with pytest.raises(InputError, match=r"line 2.*decimal comma"):
-        read_table(path, ("start", "price"))
-
-
 @pytest.mark.parametrize(
-    ("text", "number"), [("0,15", 0.15), ("0,150", 0.15), ("-1e-2", -0.01), ("\u22123", -3)]
+    ("page", "text"),
+    [
+        ("cp1251", "Насосная станция Северный район главная линия"),
+        ("cp1256", "مخزن شماره دو\nمحطة الضخ الشمالية\nخط انتقال"),
+        ("gbk", "北区水泵站\n高位水池\n输水管道一号"),
+        ("cp932", "北部ポンプ場\n配水タンク\n送水管の末端"),
+        ("cp1252", "Größe Süd\nÑandú"),
+    ],
 )
-def test_numbers(text, number):
-    assert parse_number(text) == number
-
-
-@pytest.mark.parametrize("text", ["1,234", "nan", "inf", "1e999", "", "1_0", "12 kW"])
-def test_doubtful_numbers_are_refused(text):
-    with pytest.raises(ValueError, match=r"number|thousands"):
-        parse_number(text)
-
-
-def test_exported_text_is_never_a_formula():
-    assert format_csv([["=1+1", "@x", -2.5, "P1"]]) == "'=1+1,'@x,-2.5,P1\n"
+def test_a_windows_code_page_is_recognised_by_its_script(tmp_path, page, text):
+    (path := tmp_path / "a").write_bytes(f"[TITLE]\n{text}\n".encode(page) + b"\0" * 500)
+    assert read_text(path) == f"[TITLE]\n{text}\n"
 
 
 @given(st.integers(0, 10**7))

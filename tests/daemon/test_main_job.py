@@ -1,5 +1,6 @@
 """The real daemon, through Mosquitto."""
 
+import json
 from datetime import UTC, datetime
 
 import pytest
@@ -80,3 +81,35 @@ def test_a_restart_resumes_the_plan_and_ignores_a_retained_command(site_path, sc
     scada.send("cmd/plan", {"id": "new"})
     assert scada.wait("reply")["result"]["sequence"] > first["sequence"]
     assert [reply["id"] for reply in scada.all("reply")] == ["new"]
+
+
+def test_prices_come_from_a_rewritten_file_and_from_a_markets_own_message(
+    site_path, scada, start_daemon
+):
+    hour_s = int(datetime.now(UTC).timestamp()) // 3600 * 3600
+
+    def market(hours, price):
+        starts_ms = [1000 * (hour_s + 3600 * n) for n in hours]
+        rows = [{"start_timestamp": t, "end_timestamp": t + 3_600_000} for t in starts_ms]
+        return json.dumps(
+            {"data": [row | {"marketprice": price, "unit": "Eur/MWh"} for row in rows]}
+        )
+
+    def planned_with(first, last):
+        def fits(plan):
+            prices = plan["pumps"]["A"]["price_per_kwh"]
+            return (prices[0], prices[-1]) == (first, last)
+
+        return scada.wait("plan", fits)
+
+    (file := site_path.with_name("spot.json")).write_text(market(range(30), 100))
+    site_path.write_text(f"tariff = 'spot.json'\n{site_path.read_text()}")
+    start_daemon(site_path)
+    scada.first_plan()
+    file.write_text("{")
+    scada.wait("events", lambda event: event["event"] == "prices_failed")
+    file.write_text(market(range(12, 40), 200))
+    assert "held before" in " ".join(planned_with(0.1, 0.2)["warnings"])
+    scada.send("in/prices", market(range(3), -50))
+    planned_with(-0.05, 0.2)
+    scada.wait_latest("status", lambda status: status["state"] == "ok")

@@ -277,3 +277,33 @@ def test_the_daily_plan_comes_once_a_day_when_the_clocks_change(tmp_path, first_
 def test_a_daily_plan_that_is_late_is_still_made_once(tmp_path):
     timetable = Timetable(make_site(tmp_path), MONDAY)
     assert [timetable.due(MONDAY + 80 * HOUR) for _ in range(2)] == [[DAILY], []]
+
+
+def test_the_months_peak_is_metered_kept_across_a_restart_and_let_go(make_rig, tmp_path):
+    (tmp_path / "t.toml").write_text("price_per_kwh = 0.1\n[[demand_charges]]\nprice_per_kw = 9")
+    settings, last_day = "tariff = 't.toml'\n[meters.site]\npeak_so_far_kw = 12", MONDAY - 12 * HOUR
+
+    def so_far_kw(plan):
+        return [peak.so_far_kw for peak in plan.meters["site"].demand_charges]
+
+    rig = make_rig(settings, last_day)
+    assert so_far_kw(rig.tell(level=3)) == [12, 0]
+    for kw in (90, 90, 0, 30):  # ten minutes of one quarter of an hour
+        rig.tell(Reading("power", "site", kw, rig.now))
+        rig.now += 5 * MINUTE
+    rig.close()
+    rig = make_rig(settings, rig.now)
+    assert so_far_kw(rig.tell(PlanCommand(1), level=3)) == [60, 0]
+    assert so_far_kw(rig.tell(PlanCommand(2), level=3.1, after=13 * HOUR)) == [0]
+
+
+def test_without_a_power_reading_the_peak_comes_from_the_pumps_that_ran(make_rig, tmp_path):
+    (tmp_path / "t.toml").write_text("price_per_kwh = 0.1\n[[demand_charges]]\nprice_per_kw = 9")
+    rig = make_rig("tariff = 't.toml'\n[meters.site]\nother_load_kw = 4")
+    with closing(Plant(rig.controller.site, MONDAY, 13 * HOUR, obeys=True)) as plant:
+        while plant.now < MONDAY + 12 * HOUR:
+            rig.drive(plant)
+        drawn_kw = plant.history.pump_kw.sum(axis=1).max() + 4
+    (peak_kw,) = rig.controller.situation.peaks.peaks_kw.values()
+    assert drawn_kw > 20
+    assert peak_kw == pytest.approx(drawn_kw, rel=0.03)

@@ -1,4 +1,6 @@
+import importlib.util
 from datetime import UTC
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -8,7 +10,9 @@ from connectors.errors import InputError
 from scheduler_service.hydraulics.reader import read_network
 from scheduler_service.hydraulics.scenario import ModelClock, Scenario, stage
 from scheduler_service.hydraulics.simulation import replay
-from tests.support.sites import MONDAY, VILLAGE, model_text, write_model
+from scheduler_service.planning.fitness import concerns
+from scheduler_service.site.load import load_site
+from tests.support.sites import MONDAY, SHARED, VILLAGE, model_text, write_model
 
 
 def run_day(path):
@@ -121,3 +125,29 @@ def test_nothing_is_written_beside_the_model_even_if_it_asks(tmp_path, monkeypat
         write_model(tmp_path, REPORT="File out.rpt", OPTIONS="Units LPS\nHydraulics Save h.bin")
     )
     assert [path.name for path in tmp_path.iterdir()] == ["village.inp"]
+
+
+def public_models():
+    examples = Path(importlib.util.find_spec("wntr").origin).parent / "library" / "networks"
+    return sorted([*examples.glob("*.inp"), *SHARED.glob("*/*.inp")])
+
+
+@pytest.mark.parametrize("path", public_models(), ids=lambda path: path.name)
+def test_every_public_model_can_be_checked(path):
+    site = load_site(path)
+    said = " ".join(concerns(site, site.default_start(MONDAY)))
+    assert ("no pump to schedule" in said) == (not site.pumps)
+    assert ("no tanks" in said) == (not site.tanks)
+
+
+@pytest.mark.parametrize(
+    ("sections", "warning"),
+    [
+        ({"ENERGY": ""}, "Every price is zero"),
+        ({"CONTROLS": "", "STATUS": "A Closed\nB Closed"}, "let Tower run empty"),
+        ({"OPTIONS": "Units LPS\nTrials 1\nAccuracy 0.00001\nHeaderror 1e-30"}, "converge"),
+        ({"TANKS": "Tower 45 3 0 6 0.3 0"}, "Check the diameter"),
+    ],
+)
+def test_a_model_unfit_for_scheduling_is_warned_of(tmp_path, sections, warning):
+    assert warning in " ".join(concerns(load_site(write_model(tmp_path, **sections)), MONDAY))

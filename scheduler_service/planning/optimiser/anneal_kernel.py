@@ -31,7 +31,7 @@ _NOW, _TRIAL = 0, 1
 
 
 class Surrogate(NamedTuple):
-    """One step's outputs, as departures from a simulated reference: levels, margins, then cost."""
+    """One step's outputs, as departures from a simulated reference: levels, margins, loads, cost."""
 
     effects: Array  # by step, pump combination and output
     couplings: Array  # by step and term: an output's answer to a level at the step's start

@@ -14,6 +14,7 @@ from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.optimiser import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.bench import Bench, log_uniform
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
+from scheduler_service.planning.optimiser.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.switching_kernel import FREE, Array
 from scheduler_service.planning.problem import Schedule
 
@@ -25,6 +26,7 @@ _SORTING_EFFORT_S = 1e-6  # for each extension considered
 _CORRIDOR = (0.15, 0.5)  # of all storage
 _COST_GAP = (0.005, 0.03)
 _WORTH = (0.7, 1.0)  # what stored water is taken to be worth, against its cost
+_PEAK_GRAIN = 0.2  # of a pump's power: paths whose peaks differ by more are kept apart
 _COARSENESS = (4, 40)  # how much finer the grid is for total storage than for each tank
 
 
@@ -104,6 +106,7 @@ class _Beam:
         self._coarseness = log_uniform(rng, *_COARSENESS)
         self._prices = evaluator.step_price_per_kw.mean(axis=1)
         self._worth = rng.uniform(*_WORTH)
+        self._peak_grain_kw = PeakCaps(evaluator).pump_kw * _PEAK_GRAIN
         self._regression = np.array([0.0, 1e-12])
 
     @property
@@ -203,6 +206,8 @@ class _Beam:
         behind = (
             self._scores[:, scoring.OBJECTIVE] - record.scores[: self.step, scoring.OBJECTIVE].sum()
         )
+        # The guide may not have set its peaks yet, but will.
+        behind -= evaluator.peak_cost(record.states[-1] - record.states[self.step - 1])
         behind -= extra_m3 * self._water_values[self.step]
         in_corridor = abs(extra_m3) <= self._corridor * (bands["range_m"] @ evaluator.areas_m2)
         return in_corridor & (behind < self._cost_gap * abs(record.cost).sum())
@@ -210,11 +215,12 @@ class _Beam:
     def _thin_out(self, evaluator: Evaluator, paths: _Paths, stored_m3: Floats) -> Array:
         """Of paths that come best first, about `width`, with the grid sized to suit."""
         range_m, rng = evaluator.bands["range_m"], self._rng
-        levels_m, links = np.split(self._states, [len(range_m)], axis=1)
+        levels_m, links, _ = np.split(self._states, [len(range_m), evaluator.engine.first_peak], 1)
+        links = np.hstack([links * 16, evaluator.rises_kw(self._states) / self._peak_grain_kw])
         storage = stored_m3 / max(range_m @ evaluator.areas_m2, 1)
         shares = np.column_stack([storage, levels_m / range_m / self._coarseness])
         shares += rng.random(shares.shape[1])
-        modes = (links * 16).astype(int) @ rng.integers(2**62, size=links.shape[1])
+        modes = links.astype(int) @ rng.integers(2**62, size=links.shape[1])
         modes = modes[paths.state] + self._hash(paths, with_starts=False)
         mix = rng.integers(2**62, size=shares.shape[1])
         for _ in range(6):

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.engine import Cap, EngineSpec, OpenEngine
+from scheduler_service.hydraulics.engine import Cap, EngineSpec, OpenEngine, PeakPrice
 from scheduler_service.hydraulics.engine_kernel import WALL_M
+from scheduler_service.hydraulics.peak_kernel import PEAK_STATE_SIZE, RISE_KW
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.optimiser import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.pump_groups import twins
@@ -69,6 +70,16 @@ class Evaluator:
         return (
             _KWH_PER_M3_AND_M * max(lifts_m, default=100.0) * float(abs(self.prices.per_kwh).max())
         )
+
+    def rises_kw(self, states: Floats) -> Floats:
+        """How far each demand charge's peak has risen, in a state or in each of several."""
+        return states[..., self.engine.first_peak + RISE_KW :: PEAK_STATE_SIZE]
+
+    def peak_cost(self, states: Floats) -> Floats:
+        return self.rises_kw(states) @ self.engine.arrays.peaks.per_kw
+
+    def bill(self, trial: Trial) -> float:
+        return float(trial.record.cost.sum() + self.peak_cost(trial.record.states[-1]))
 
     def count_switching(self, schedules: Schedule) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Mend switching in place. For each schedule: limits still broken, and each pump's starts."""
@@ -135,6 +146,7 @@ class Evaluator:
             states=states,
             scores=np.zeros((rows, scoring.SCORE_SIZE)),
             cost=np.zeros(rows),
+            load_kw=np.zeros((rows, len(arrays.peaks.per_kw))),
             low_m=np.zeros((rows, len(self.bands))),
             high_m=np.zeros((rows, len(self.bands))),
             margins=np.zeros((rows, len(arrays.margins))),
@@ -187,6 +199,10 @@ class Evaluator:
             caps=caps,
             price_edges_s=self.prices.edges_s,
             prices_per_kwh=self.prices.per_kwh,
+            peaks=[
+                PeakPrice(peak.per_kw, peak.pumps, peak.edges_s, peak.other_kw - peak.so_far_kw)
+                for peak in problem.billing.peaks
+            ],
         )
 
     def _bands(self) -> scoring.Array:

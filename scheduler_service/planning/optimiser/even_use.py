@@ -24,7 +24,7 @@ def share_evenly(evaluator: Evaluator, trial: Trial) -> Schedule:
         if np.array_equal(even, trial.schedule):
             break
         checked = evaluator.simulate(even)
-        cost, even_cost = trial.record.cost.sum(), checked.record.cost.sum()
+        cost, even_cost = evaluator.bill(trial), evaluator.bill(checked)
         if checked.violation == 0 and even_cost <= cost + _WORTH_PAYING * abs(cost):
             return checked.schedule
     return trial.schedule

@@ -10,6 +10,7 @@ from scheduler_service.planning.optimiser import sensitivities
 from scheduler_service.planning.optimiser.annealer import Course, anneal
 from scheduler_service.planning.optimiser.bench import Bench, log_uniform
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
+from scheduler_service.planning.optimiser.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.surrogate import (
     Stance,
     SurrogateBuilder,
@@ -42,6 +43,8 @@ class GuidedStrategy:
         self._base: Trial | None = None
         self._round, self._caution = int(mends_first), 0.05
         self._clearance_m = np.zeros(len(evaluator.bands))
+        self._caps = PeakCaps(evaluator)
+        self._caps_kw, self._moves_caps = self._caps.none, False
         self._most_together = len(evaluator.problem.pumps)
         self._effort_s = self._measuring_s = 0.0
         self._measuring_effort_s = sensitivities.measuring_effort_s(
@@ -61,14 +64,15 @@ class GuidedStrategy:
         if (measured := self._sensitivities(bench, trial, round_s)) is None:
             return self._effort_s - effort_before_s
         trips = sensitivities.measure_trips(bench, self._combinations, trial)
-        builder = SurrogateBuilder(evaluator, self._combinations, measured)
-        model = builder.around(trial, trips, self._stance())
+        builder = SurrogateBuilder(evaluator, self._combinations, measured, self._caps)
+        model = builder.around(trial, trips, self._stance(trial))
         found = anneal(
             model, evaluator.switching, self._combinations, trial.schedule, course, self._rng
         )
         changes = (found.schedule != trial.schedule).sum(axis=1)
         expected = trial.objective + found.cost - self._caution * changes @ model.pump_heat
-        hopeless = base.violation == 0 and expected > base.objective + _DRIFT * abs(base.objective)
+        expected += builder.peak_cost_change(trial, found.schedule)
+        hopeless = base.violation == 0 and expected > base.objective + _drift(base)
         if changes.any() and not hopeless and bench.is_open:
             self._take(evaluator, base, bench.simulate(found.schedule), found.excess == 0)
         else:
@@ -77,7 +81,7 @@ class GuidedStrategy:
 
     def _begin(self, bench: Bench, best: Trial) -> tuple[Trial, Trial]:
         base = self._base
-        far_behind = base is None or base.objective > best.objective + _DRIFT * abs(best.objective)
+        far_behind = base is None or base.objective > best.objective + _drift(best)
         if base is None or far_behind or base.violation > 0 or self._rng.random() < 0.2:
             base = self._base = best
         if best.violation == 0:
@@ -92,6 +96,7 @@ class GuidedStrategy:
             )
         if self._round == 0:
             self._caution = log_uniform(self._rng, *_LEAP_CAUTION)
+        self._caps_kw, self._moves_caps = self._caps.choose(base, self._rng)
         return base, base
 
     def _kicked(self, best: Trial) -> Schedule:
@@ -114,7 +119,7 @@ class GuidedStrategy:
         rng, groups = self._rng, self._combinations.groups
         pumps, steps = self._combinations.mates.tolist(), range(base.schedule.shape[1])
         is_leap = self._round == 0
-        if is_leap and base.violation == 0 and rng.random() < 0.6:
+        if is_leap and base.violation == 0 and not self._moves_caps and rng.random() < 0.6:
             if len(groups) > 1 and rng.random() < 0.7:
                 chosen = rng.permutation(len(groups))[: int(log_uniform(rng, 1, len(groups)))]
                 pumps = [pump for group in chosen for pump in groups[group]]
@@ -128,12 +133,13 @@ class GuidedStrategy:
         # Easing the limits lets a schedule wander, which a leap should and a repair should not.
         return Course(int(moves), heat, is_leap or self._caution < 0.05, pumps, steps)
 
-    def _stance(self) -> Stance:
+    def _stance(self, trial: Trial) -> Stance:
+        room_kw = self._caps.room_kw(self._caps_kw, trial.record.load_kw)
         if self._round > 0:
-            return Stance(self._caution, self._clearance_m, self._most_together)
+            return Stance(self._caution, self._clearance_m, self._most_together, room_kw)
         daring = int(self._rng.integers(3))
         clearance_m = self._clearance_m * self._rng.random()
-        return Stance(self._caution, clearance_m, self._most_together + daring)
+        return Stance(self._caution, clearance_m, self._most_together + daring, room_kw)
 
     def _sensitivities(
         self, bench: Bench, trial: Trial, round_s: float
@@ -170,12 +176,17 @@ class GuidedStrategy:
         if new.violation > 0:
             self._caution = float(np.clip(self._caution * _CAUTION_GROWTH, *_MENDING_CAUTION))
         else:
-            tolerated = _DRIFT * abs(base.objective) * self._rng.random() ** 2
+            tolerated = _drift(base) * self._rng.random() ** 2
             if base.violation > 0 or new.objective < base.objective + tolerated:
                 base = self._base = new
         self._episode = base, new
         if self._round > _MOST_ROUNDS or (new.violation == 0 and self._round > 2):
             self._episode, self._round = None, 0
+
+
+def _drift(trial: Trial) -> float:
+    """Of the energy cost alone, which a demand charge can dwarf."""
+    return _DRIFT * abs(float(trial.record.cost.sum()))
 
 
 def _move_effort_s(evaluator: Evaluator) -> float:

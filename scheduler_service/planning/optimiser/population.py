@@ -51,6 +51,8 @@ class PopulationStrategy:
             self._search = self._make(self._rng, best.schedule[None])
             kw = [pump.typical_kw for pump in bench.evaluator.problem.network.pumps.values()]
             self._cost_scale = float(abs(bench.evaluator.step_price_per_kw).sum(axis=0) @ kw)
+            peaks = bench.evaluator.engine.arrays.peaks
+            self._cost_scale += float(peaks.per_kw @ peaks.members @ kw)
         elif self._round is None and best.rank < self._own_rank:  # found elsewhere
             self._search.members[self._search.fitness.argmax()] = best.schedule
             self._search.reconsider()

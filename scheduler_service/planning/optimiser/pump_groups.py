@@ -42,8 +42,10 @@ def joint_groups(problem: Problem) -> list[list[int]]:
 
 def _make(problem: Problem, name: str) -> Hashable:
     pump = replace(problem.network.pumps[name], id="", price_per_kwh=0, price_pattern=None, speed=1)
-    prices = problem.prices.per_kwh[:, list(problem.network.pumps).index(name)]
+    column = list(problem.network.pumps).index(name)
+    prices = problem.prices.per_kwh[:, column]
     caps = tuple(name in station.pumps for station in problem.stations.values())
+    caps += tuple(bool(peak.pumps[column]) for peak in problem.billing.peaks)
     is_watched = any(name in words for words in problem.model.rows("RULES"))
     return pump, problem.pumps[name].speed, prices.tobytes(), caps, is_watched and name
 

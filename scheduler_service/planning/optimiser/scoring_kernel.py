@@ -34,7 +34,8 @@ class Record(NamedTuple):
 
     states: Array  # after the step
     scores: Array
-    cost: Array
+    cost: Array  # of energy
+    load_kw: Array  # by demand charge
     low_m: Array
     high_m: Array
     margins: Array
@@ -57,9 +58,11 @@ class Memory(NamedTuple):
 def _score_step(
     engine: Engine, bands: Array, state: Array, step: int, running: Array, score: Array
 ) -> float:
-    """Advance `state` by a step and add what happened to `score`. Returns the step's cost."""
+    """Advance `state` by a step and add what happened to `score`. Returns its energy cost."""
     cost = advance(engine, state, step, running)
     score[OBJECTIVE] += cost
+    for n in range(len(engine.peaks.per_kw)):
+        score[OBJECTIVE] += engine.peaks.step_cost[n]
     for k in range(len(bands)):
         band, before_m = bands[k], engine.before_m[k]
         excess_m = max(band.low_m - engine.low_m[k], engine.high_m[k] - band.high_m)
@@ -108,6 +111,8 @@ def run_steps(
         record.cost[row] = _score_step(engine, bands, state, step, running[row], record.scores[row])
         for k in range(len(bands)):
             record.low_m[row, k], record.high_m[row, k] = engine.low_m[k], engine.high_m[k]
+        for n in range(len(engine.peaks.per_kw)):
+            record.load_kw[row, n] = engine.peaks.step_kws[n] / engine.setup[0].step_s
         for n in range(len(engine.margins)):
             record.margins[row, n] = engine.margins[n]
         for n in range(len(engine.faults)):

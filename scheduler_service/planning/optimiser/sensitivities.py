@@ -179,7 +179,7 @@ class _Prober:
 
     def trips(self) -> Iterator[Trip]:
         driven, size = self._arrays.driven_links, self._size
-        links = self._states[:, size:].reshape(
+        links = self._states[:, size : self._bench.evaluator.engine.first_peak].reshape(
             len(self._states), len(self._arrays.projects) * len(driven), 2
         )
         modes = np.stack([links[..., 0] == RAW_CLOSED, links[..., 1]], axis=-1)

@@ -8,6 +8,7 @@ from scheduler_service.hydraulics.engine_kernel import MARGIN_RANGE
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.optimiser.anneal_kernel import Array, Surrogate
 from scheduler_service.planning.optimiser.evaluator import Evaluator, Trial
+from scheduler_service.planning.optimiser.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.sensitivities import Combinations, Sensitivities, Trip
 from scheduler_service.planning.problem import Schedule
 
@@ -16,6 +17,7 @@ _FAULT_COST = 5.0  # in steps of running the group at its dearest
 _WEAKEST_COUPLING = 3e-4
 _SPILL_DOUBT = 0.02  # of the dearest water
 _EXCESS_OFFSET = 0.02  # of the most that one pump moves the level in a step
+_LOAD_OFFSET = 0.3  # of a pump's power
 _NEAR_TOP_M = 1e-3
 _RECOVERY_WEIGHT = 0.2
 
@@ -27,12 +29,19 @@ class Stance:
     caution: float  # the charge for each changed step of a pump, in that pump's step costs
     clearance_m: Floats  # by tank: how far inside its limits to aim
     most_together: int  # pumps starting at once, beyond what the reference has shown to solve
+    room_kw: Floats  # by step and demand charge: how far the load may rise
 
 
 class SurrogateBuilder:
     """Integrates the measured rates over a step once; `around` then centres them on any plan."""
 
-    def __init__(self, evaluator: Evaluator, combinations: Combinations, measured: Sensitivities):
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        combinations: Combinations,
+        measured: Sensitivities,
+        caps: PeakCaps,
+    ):
         self._evaluator, self._combinations, self._measured = evaluator, combinations, measured
         problem, arrays = evaluator.problem, evaluator.engine.arrays
         self._size = size = len(evaluator.bands)
@@ -50,6 +59,8 @@ class SurrogateBuilder:
         self._rise = (rates @ gain)[self._sample]
         self._cost = (kw[self._sample] @ prices)[..., 0]
         self._cost_slope = (mean_carry @ kw_slopes)[self._sample] @ prices
+        self._caps, self._load = caps, (kw @ caps.members.T)[self._sample]
+        self._load_slopes = (mean_carry @ kw_slopes @ caps.members.T)[self._sample]
         self._margins, self._margin_slopes = margins, margin_slopes
         own_faults = (faults[..., :-1] * combinations.members).sum(axis=-1) > 0
         self._faulty = own_faults[self._sample]
@@ -70,7 +81,7 @@ class SurrogateBuilder:
         lowest = np.minimum(self._margins.min(axis=(0, 1)), record.margins.min(axis=0))
         watched = np.flatnonzero(lowest < _WATCHED_MARGIN)
         margins = self._margins[..., watched][self._sample]
-        effects = np.concatenate([self._rise, margins, self._cost[..., None]], axis=-1)
+        effects = np.concatenate([self._rise, margins, self._load, self._cost[..., None]], axis=-1)
         in_force = combinations.in_force(trial.schedule).T
         open_rise = self._open_rise(trial, effects[steps[:, None], in_force][..., :size])
         reference = in_force[:, combinations.group_of]
@@ -78,7 +89,9 @@ class SurrogateBuilder:
         changed = (combinations.running ^ combinations.running[reference]) @ self.pump_step_cost
         effects[..., -1] += stance.caution * changed + self._fault_costs(trial, reference)
         margin_slopes = self._margin_slopes[..., watched][self._sample]
-        response = np.concatenate([self._carry, margin_slopes, self._cost_slope], axis=-1)
+        response = np.concatenate(
+            [self._carry, margin_slopes, self._load_slopes, self._cost_slope], axis=-1
+        )
         for trip in trips:
             rise, kw, *_ = np.split(trip.change, self._cuts)
             response[trip.step, trip.tank, :size] += rise
@@ -90,7 +103,7 @@ class SurrogateBuilder:
         top_m = np.where(self._tanks["may_fill"], self._tanks["top_m"], np.inf)
         was_full = record.high_m >= top_m - _NEAR_TOP_M
         turned_away = np.where(was_full, np.maximum(before_m + open_rise - levels_m, 0), 0)
-        lower, upper, weight = self._limits(trial, before_m, watched, stance.clearance_m)
+        lower, upper, weight = self._limits(trial, before_m, watched, stance)
         matters = abs(response).max(axis=0) > _WEAKEST_COUPLING
         matters[:, -1] = True
         outputs, levels = np.nonzero(matters.T)
@@ -112,7 +125,13 @@ class SurrogateBuilder:
             lower=lower,
             upper=upper,
             weight=weight,
-            offset=np.concatenate([_EXCESS_OFFSET * step_rise_m, np.full(len(watched), 0.5)]),
+            offset=np.concatenate(
+                [
+                    _EXCESS_OFFSET * step_rise_m,
+                    np.full(len(watched), 0.5),
+                    _LOAD_OFFSET * self._caps.pump_kw,
+                ]
+            ),
             pump_heat=self.pump_step_cost,
             most_together=np.where(
                 solver_upsets(trial),
@@ -121,6 +140,15 @@ class SurrogateBuilder:
             ),
             crowding_cost=float(self.pump_step_cost.mean()),
         )
+
+    def peak_cost_change(self, trial: Trial, schedule: Schedule) -> float:
+        """What going from the trial to this schedule would add to the demand charges."""
+        steps, load_kw = np.arange(len(self._load)), trial.record.load_kw
+        before, after = (
+            self._load[steps, self._combinations.in_force(each)].sum(axis=0)
+            for each in (trial.schedule, schedule)
+        )
+        return self._caps.cost(load_kw + after - before) - self._caps.cost(load_kw)
 
     def _open_rise(self, trial: Trial, in_force_rise: Floats) -> Floats:
         """How far each level would have moved in each step, had no tank been full."""
@@ -171,10 +199,10 @@ class SurrogateBuilder:
         return np.ascontiguousarray(spill[..., :size]), cost
 
     def _limits(
-        self, trial: Trial, before_m: Floats, watched: Array, clearance_m: Floats
+        self, trial: Trial, before_m: Floats, watched: Array, stance: Stance
     ) -> tuple[Floats, ...]:
         """Bounds on the departures at each step's end, and the cost of each unit past them."""
-        record, bands = trial.record, self._evaluator.bands
+        record, bands, clearance_m = trial.record, self._evaluator.bands, stance.clearance_m
         levels_m = record.states[:, : self._size]
         # An extreme inside the step is taken to move with the step's end.
         low_m = np.where(record.low_m < np.minimum(before_m, levels_m), record.low_m, levels_m)
@@ -190,10 +218,12 @@ class SurrogateBuilder:
         recovering[-1] = False
         margins = record.margins[:, watched]
         per_margin = np.full(margins.shape, 10 * self.pump_step_cost.max() / MARGIN_RANGE)
+        loads = stance.room_kw.shape
+        per_kw = np.broadcast_to(self.pump_step_cost.max() / self._caps.pump_kw, loads)
         return (
-            np.hstack([lower_m, -margins]),
-            np.hstack([upper_m, np.full(margins.shape, np.inf)]),
-            np.hstack([per_m * np.where(recovering, _RECOVERY_WEIGHT, 1), per_margin]),
+            np.hstack([lower_m, -margins, np.full(loads, -np.inf)]),
+            np.hstack([upper_m, np.full(margins.shape, np.inf), stance.room_kw]),
+            np.hstack([per_m * np.where(recovering, _RECOVERY_WEIGHT, 1), per_margin, per_kw]),
         )
 
 

@@ -1,4 +1,4 @@
-"""The prices in a model's [ENERGY] section, as a tariff."""
+"""The prices in a model's [ENERGY] section."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,13 +10,12 @@ from tariffs.prices import Price, merge_equal
 
 
 @dataclass(frozen=True, eq=False)
-class ModelTariff:
+class ModelPrices:
+    name: str
     network: Network
     clock: ModelClock
     per_kwh: float
     pattern: str | None
-    name: str = "the model's [ENERGY] section"
-    currency: str | None = None
 
     def prices(self, start: datetime, end: datetime) -> list[Price]:
         return merge_equal(self._by_period(start, end))

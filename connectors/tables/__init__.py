@@ -1,0 +1,1 @@
+"""Tables in CSV or xlsx, read as people and spreadsheets save them."""

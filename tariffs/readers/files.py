@@ -1,0 +1,71 @@
+"""Open a tariff or price file of any kind, going by its content."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from connectors.errors import InputError
+from connectors.settings import SettingsFile
+from connectors.tables.sheets import is_workbook
+from connectors.text import decode, read_bytes
+from tariffs.price_list import PriceList
+from tariffs.readers.dated_table import read_price_table
+from tariffs.readers.entsoe import read_entsoe
+from tariffs.readers.feeds import read_feed
+from tariffs.readers.tariff_file import read_tariff_file
+from tariffs.readers.terms import Terms
+from tariffs.readers.urdb import read_urdb
+from tariffs.tariff import Tariff
+
+MAX_TARIFF_BYTES = 50 * 2**20
+_KINDS = "URDB, aWATTar, Octopus or Nord Pool JSON, ENTSO-E XML, or a list of start, end and price_per_kwh"
+
+
+def read_tariff(path: Path, terms: Terms, may_be_toml: bool = True) -> Tariff:
+    data = read_bytes(path, MAX_TARIFF_BYTES)
+    text = "" if is_workbook(data) else decode(path, data)[0]
+    if re.match(r"\s*([<{]|\[\s*[]{])", text):
+        return replace(read_document(str(path), text, terms), files=(path,))
+    first = re.search(r"^[ \t]*[^#\s].*", text, re.M)
+    if path.suffix.lower() == ".toml" or (
+        first and re.match(r"\s*(\[\[|(?!sep)\w+\s*=)", first[0])
+    ):
+        if not may_be_toml:
+            raise InputError(f"{path}: a tariff file cannot name another. Name a price file.")
+        file = SettingsFile.read(path)
+        return read_tariff_file(file, terms, lambda named, its: read_tariff(named, its, False))
+    return replace(_of_prices(read_price_table(path, terms)), files=(path,))
+
+
+def read_document(name: str, text: str, terms: Terms) -> Tariff:
+    """XML or JSON, from a file or a message. Raises InputError."""
+    if text.lstrip().startswith("<"):
+        return _of_prices(read_entsoe(name, text, terms))
+    document = _parse_json(name, text)
+    if (tariff := read_urdb(name, document, terms)) is not None:
+        return tariff
+    if (prices := read_feed(name, document, terms)) is not None:
+        return _of_prices(prices)
+    raise InputError(f"{name}: holds no prices in a known form. Give {_KINDS}.")
+
+
+def _of_prices(prices: PriceList) -> Tariff:
+    return Tariff(prices.name, replace(prices, notes=()), prices.currency, notes=prices.notes)
+
+
+def _parse_json(name: str, text: str) -> Any:
+    """Replies that were appended to one file are read as a list."""
+    decoder, documents, at = json.JSONDecoder(), [], 0
+    try:
+        while found := re.compile(r"\S").search(text, at):
+            document, at = decoder.raw_decode(text, found.start())
+            documents.append(document)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {error.lineno}: is not valid JSON ({error.msg}). Download it again."
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{name}: is nested too deeply, or has too long a number.") from None
+    return documents[0] if len(documents) == 1 else documents
