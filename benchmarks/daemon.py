@@ -18,8 +18,10 @@ from benchmarks.measuring import resident_mb
 from scheduler_service.daemon.http_client import call
 from scheduler_service.planning.planner import Effort
 from scheduler_service.search.workers import LocalWorkers
-from scheduler_service.simulation.desk import Desk
+from scheduler_service.simulation.desk import Desk, InlinePlanner
+from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.truth import steady_truth
 from scheduler_service.site.load import load_site
 from tests.support.servers import COMMAND, Mosquitto, Process, Scada
 from tests.support.sites import MONDAY, write_site
@@ -72,12 +74,15 @@ def month(folder: Path) -> None:
     )
     with (
         closing(LocalWorkers(1)) as workers,
-        closing(Desk(site, MONDAY, Effort(max_evaluations=80), workers)) as desk,
+        closing(Desk(site, MONDAY, Effort(max_evaluations=80), InlinePlanner(workers))) as desk,
     ):
-        plant = Plant(site, MONDAY, timedelta(days=30), obeys=True, demand_factor=1.03)
+        plant = Plant(
+            site, MONDAY, timedelta(days=30), steady_truth(site, MONDAY, timedelta(days=30), 1.03)
+        )
+        instruments = Instruments(site)
         for day in range(1, 31):
             while plant.now < MONDAY + timedelta(days=day):
-                desk.drive(plant)
+                desk.drive(plant, instruments)
             plant.forget_history()  # which is the plant's memory, not the daemon's
             if day % 5 == 0 and desk.controller.plan is not None:
                 own_mb = psutil.Process().memory_info().rss / 1e6

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import psutil
 
-PLAN_COMMAND = [sys.executable, "-m", "scheduler_service", "plan"]
+COMMAND = [sys.executable, "-m", "scheduler_service"]
+PLAN_COMMAND = [*COMMAND, "plan"]
 _SAMPLE_EVERY_S = 0.5
 
 

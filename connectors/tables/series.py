@@ -48,7 +48,6 @@ class TimeSeries:
     header: str  # with its unit, if it has one
     times: list[datetime]  # in UTC and ascending
     values: list[float]
-    rows: list[int]
 
 
 class TimeTable:
@@ -164,9 +163,7 @@ class TimeTable:
                     problem = f"{header[:60]} has another value for the same time in row {line}"
                     raise self.table.error(row, f"{problem}. Keep one, or check the time zone")
         ordered = sorted(points)
-        return TimeSeries(
-            header, ordered, [points[t][0] for t in ordered], [points[t][1] for t in ordered]
-        )
+        return TimeSeries(header, ordered, [points[t][0] for t in ordered])
 
     def _parse(self, row: int, text: str) -> datetime:
         try:

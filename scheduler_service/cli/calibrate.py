@@ -32,7 +32,7 @@ def calibrate(
     json_path: Annotated[
         Path | None, options.file("--json", "Write the result; - is standard output.")
     ] = None,
-    report: Annotated[Path | None, options.file("--report", "Write an HTML report.")] = None,
+    report: options.Report = None,
     algorithm: Annotated[
         str, typer.Option(metavar="NAME", help="auto, gwo, iwo, ga, ica or sa.")
     ] = "auto",

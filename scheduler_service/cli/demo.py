@@ -1,13 +1,17 @@
 """`demo`: the whole service against a simulated plant."""
 
 import logging
+import os
 import secrets
 import shutil
 import sys
 import tempfile
+import threading
+import webbrowser
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,9 +23,11 @@ from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:
     from scheduler_service.simulation.plant import Plant
+    from scheduler_service.simulation.scorecard import Scorecard
     from scheduler_service.site.model import Site
 
 EXAMPLE = Path(__file__).parent.parent / "example"
+_WATCHED_STEP_S = 0.1
 _DEMAND_FACTOR = 1.03  # no plant is quite its model
 
 
@@ -33,6 +39,10 @@ def demo(
     copy_to: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Only copy the example's files there.")
     ] = None,
+    watch: Annotated[
+        bool | None, typer.Option(help="Keep the page up afterwards. Default: on a terminal.")
+    ] = None,
+    browser: Annotated[bool, typer.Option(help="Open the page, when watching.")] = True,
     algorithm: options.Algorithm = None,
     time_limit: options.TimeLimit = None,
     max_evaluations: options.MaxEvaluations = None,
@@ -46,29 +56,44 @@ def demo(
     with options.stop_on_signals() as stop, ExitStack() as stack:
         from connectors.embedded_broker import embedded_broker
         from scheduler_service.cli.timeline import print_plan
+        from scheduler_service.planning.conditions import Conditions
+        from scheduler_service.planning.prepare import prepare
         from scheduler_service.simulation.closed_loop import run_closed_loop
         from scheduler_service.simulation.plant import Plant
+        from scheduler_service.simulation.scorecard import Scorecard
+        from scheduler_service.simulation.truth import steady_truth
 
         effort = options.effort(algorithm, time_limit, max_evaluations, seed)
         options.start_logging(logging.WARNING)
         host, port = _parse_broker(broker) if broker else stack.enter_context(embedded_broker())
         site = _example_site(host, port, stack.enter_context(tempfile.TemporaryDirectory()))
         start, duration = site.default_start(datetime.now(UTC)), timedelta(hours=hours)
+        truth = steady_truth(site, start, duration, _DEMAND_FACTOR)
         plant, unaided = (
-            stack.enter_context(closing(Plant(site, start, duration, obeys, _DEMAND_FACTOR)))
-            for obeys in (True, False)
+            stack.enter_context(closing(Plant(site, start, duration, truth))) for _ in range(2)
         )
+        problem = prepare(site, Conditions(start)).problem
+        cards = [Scorecard(site, problem, each) for each in (plant, unaided)]
+        is_watched = sys.stdout.isatty() if watch is None else watch
         print(
             "An illustrative main: three stations in series, seven pumps and three tanks.\n"
             f"The simulated plant draws {_DEMAND_FACTOR - 1:.0%} more water than its model says.\n"
-            f"Broker {host}:{port}, topics {site.topic_prefix}/#. Making the first plan...\n",
+            f"Broker {host}:{port}, topics {site.topic_prefix}/#.",
             flush=True,
         )
-        shown = None
-        loop = run_closed_loop(
-            site, plant, start + duration, effort, WorkerChoice(worker_count), stop.is_set
+        workers, announce = (
+            WorkerChoice(worker_count),
+            partial(_announce, is_watched=is_watched, opens=browser),
         )
+        loop = run_closed_loop(
+            site, plant, start + duration, effort, workers, stop.is_set, announce
+        )
+        shown = None
         for plan in stack.enter_context(closing(loop)):
+            if unaided.now < plant.now:
+                unaided.advance()
+                for card in cards:
+                    card.note_step()
             if plan is not None and plan is not shown:
                 if shown is None:
                     print_plan(plan, site, sys.stdout)
@@ -78,11 +103,29 @@ def demo(
                 shown = plan
             if plant.now.minute == 0:
                 print(_state_line(site, plant), flush=True)
-            unaided.advance()
+            if plant.now >= start + duration:
+                break
+            stop.wait(_WATCHED_STEP_S if is_watched else 0)
         if shown is None and not stop.is_set():
             raise typer.Exit(options.NO_VALID_RESULT)
-        if plant.now > start:
-            _print_outcome(site, plant, unaided)
+        if unaided.now == plant.now > start:
+            _print_outcome(cards)
+        if is_watched and not stop.is_set():
+            print(
+                "\nThe clock has stopped, and the page stays up. Ctrl-C ends the demo.", flush=True
+            )
+            for _ in loop:
+                stop.wait(_WATCHED_STEP_S)
+
+
+def _announce(url: str, is_watched: bool, opens: bool) -> None:
+    """The token stays out of output that may be a log."""
+    url = url if is_watched else url.partition("#")[0]
+    opens &= is_watched
+    print(f"The operator page: {url}\nMaking the first plan...\n", flush=True)
+    # Without a display, the default would be a text browser in this very terminal.
+    if opens and (sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()):
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
 def _copy_example(folder: Path) -> None:
@@ -121,19 +164,17 @@ def _example_site(host: str, port: int, state_dir: str) -> "Site":
 
 
 def _state_line(site: "Site", plant: "Plant") -> str:
-    telemetry = plant.telemetry()
-    levels = "  ".join(f"{name} {level_m:.2f} m" for name, level_m in telemetry.levels_m.items())
-    running = " ".join(name for name, on in telemetry.running.items() if on) or "none"
+    levels = "  ".join(f"{name} {level_m:.2f} m" for name, level_m in plant.levels_m.items())
+    running = " ".join(name for name, on in plant.running.items() if on) or "none"
     return f"{plant.now.astimezone(site.zone):%H:%M}  {levels}  running: {running}"
 
 
-def _print_outcome(site: "Site", plant: "Plant", unaided: "Plant") -> None:
-    from scheduler_service.simulation.scorecard import score
-
-    card = score(site, plant, unaided)
+def _print_outcome(cards: list["Scorecard"]) -> None:
+    runs = [card.plant.history for card in cards]
+    ours, theirs = (card.account(runs) for card in cards)
     print()
-    for label, account in (("With the plans:", card.advised), ("On level controls:", card.unaided)):
-        print(
-            f"{label:<19}{account.cost:,.0f} EUR, {account.energy_kwh:,.0f} kWh, {account.starts} starts"
-        )
-    print(f"Saved, with the difference in final storage priced in: {card.saving:,.0f} EUR")
+    for label, each in (("With the plans:", ours), ("On level controls:", theirs)):
+        print(f"{label:<19}{each.bill:,.0f} EUR, {each.energy_kwh:,.0f} kWh, {each.starts} starts")
+    print(
+        f"Saved, with the difference in final storage priced in: {theirs.cost - ours.cost:,.0f} EUR"
+    )

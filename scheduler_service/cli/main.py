@@ -9,10 +9,12 @@ import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import (
+    backtest,
     calibrate,
     check,
     control,
     demo,
+    forecast,
     history,
     init,
     listen,
@@ -31,7 +33,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    demo.demo, init.init, check.check, tariff.tariff, plan.plan, calibrate.calibrate, run.run, listen.listen,
+    demo.demo, init.init, check.check, tariff.tariff, plan.plan, backtest.backtest,
+    forecast.forecast, calibrate.calibrate, run.run, listen.listen,
     control.status, control.replan, control.outage, control.rollback, history.history,
 )  # fmt: skip
 for command in _COMMANDS:

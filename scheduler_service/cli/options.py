@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
@@ -16,10 +17,11 @@ import typer
 
 from connectors.errors import InputError
 from connectors.text import write_text
-from connectors.times import parse_duration_s
+from connectors.times import parse_clock_s, parse_duration_s, parse_timestamp, to_utc
 
 if TYPE_CHECKING:
     from scheduler_service.planning.planner import Effort
+    from scheduler_service.site.model import Site
 
 T = TypeVar("T")
 
@@ -30,7 +32,7 @@ _IMPORTED_AT = time.monotonic()
 _START_AND_EXIT_S = 0.45  # the interpreter's own, which no clock in here sees
 
 
-def _parse_seconds(text: str) -> float:
+def parse_seconds(text: str) -> float:
     try:
         seconds = float(text) if text[-1:].isdigit() else parse_duration_s(text)
     except ValueError:
@@ -52,7 +54,7 @@ Algorithm = Annotated[
 TimeLimit = Annotated[
     float | None,
     typer.Option(
-        parser=_parse_seconds,
+        parser=parse_seconds,
         metavar="SECONDS",
         help="Wall time, final check included. Default: the site's.",
     ),
@@ -68,6 +70,9 @@ WorkerCount = Annotated[
 ]
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler's workers.")
+]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now.")
 ]
 DateOrder = Annotated[
     str | None,
@@ -93,6 +98,24 @@ def date_order(text: str | None) -> Literal["day-first", "month-first"] | None:
 
 def file(flag: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(flag, metavar="FILE", help=text, allow_dash=True)
+
+
+Report = Annotated[Path | None, file("--report", "Write a self-contained HTML report.")]
+
+
+def start_of(site: "Site", given: str | None, now: datetime) -> datetime:
+    if given is None:
+        return site.default_start(now)
+    if given.lower() == "now":
+        return now.replace(second=0, microsecond=0)
+    try:
+        if len(given) > len("00:00"):
+            return parse_timestamp(given, site.zone).replace(microsecond=0)
+        hour, minute = divmod(parse_clock_s(given) // 60, 60)
+        day = site.default_start(now).astimezone(site.zone)
+        return to_utc(day.replace(hour=hour, minute=minute, second=0, tzinfo=None), site.zone)
+    except ValueError as error:
+        raise InputError(f"--start: {error}.") from None
 
 
 def write_output(path: Path | None, text: str, code_page: str | None = None) -> None:

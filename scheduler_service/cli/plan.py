@@ -11,7 +11,6 @@ import typer
 
 from connectors.errors import InputError
 from connectors.text import read_text
-from connectors.times import parse_clock_s, parse_timestamp, to_utc
 from scheduler_service.cli import options
 from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.search.workers import WorkerChoice
@@ -19,7 +18,6 @@ from scheduler_service.search.workers import WorkerChoice
 if TYPE_CHECKING:
     from scheduler_service.planning.plan import Plan
     from scheduler_service.planning.planner import Planned
-    from scheduler_service.site.model import Site
 
 
 def plan(
@@ -33,9 +31,8 @@ def plan(
     inp_path: Annotated[
         Path | None, options.file("--inp", "Write the model with the schedule as controls.")
     ] = None,
-    start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now.")
-    ] = None,
+    report: options.Report = None,
+    start: options.Start = None,
     tariff: options.TariffPath = None,
     previous: Annotated[
         Path | None, options.file("--previous", "An earlier plan to search from.")
@@ -59,11 +56,11 @@ def plan(
 
         effort = options.effort(algorithm, time_limit, max_evaluations, seed)
         site = load_site(site_path, tariff=tariff)
-        outputs = [json_path, csv_path, inp_path]
+        outputs = [json_path, csv_path, inp_path, report]
         options.check_outputs(outputs, [*site.files])
         now = datetime.now(UTC)
         conditions = Conditions(
-            _start(site, start, now), previous=_read_plan(previous) if previous else None
+            options.start_of(site, start, now), previous=_read_plan(previous) if previous else None
         )
         limit_s = time_limit or site.planning.time_limit_s
         with showing_progress(site.name, limit_s) as on_progress:
@@ -73,24 +70,13 @@ def plan(
             )
             planned = plan_site(site, conditions, effort, workers, now)
         _write(planned, json_path, csv_path, inp_path)
+        if report is not None:
+            from scheduler_service.web.plan_report import plan_report
+
+            options.write_output(report, plan_report(site, planned.plan))
     print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout)
     if not planned.plan.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
-
-
-def _start(site: "Site", given: str | None, now: datetime) -> datetime:
-    if given is None:
-        return site.default_start(now)
-    if given.lower() == "now":
-        return now.replace(second=0, microsecond=0)
-    try:
-        if len(given) > len("00:00"):
-            return parse_timestamp(given, site.zone).replace(microsecond=0)
-        hour, minute = divmod(parse_clock_s(given) // 60, 60)
-        day = site.default_start(now).astimezone(site.zone)
-        return to_utc(day.replace(hour=hour, minute=minute, second=0, tzinfo=None), site.zone)
-    except ValueError as error:
-        raise InputError(f"--start: {error}.") from None
 
 
 def _read_plan(path: Path) -> "Plan":

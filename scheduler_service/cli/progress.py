@@ -34,7 +34,27 @@ def showing_progress(name: str, limit_s: float) -> Iterator[Callable[[Progress],
             print(line, file=sys.stderr)
             logged_at, logged_best = now, best
 
-    with Live(
-        console=console, transient=True, redirect_stdout=False, redirect_stderr=False
-    ) as live:
+    with _live(console) as live:
         yield show
+
+
+@contextmanager
+def showing_share(name: str) -> Iterator[Callable[[float], None]]:
+    """One live line on a terminal, and elsewhere a line for each tenth."""
+    console, logged = Console(stderr=True), -1
+
+    def show(share: float) -> None:
+        nonlocal logged
+        line = f"Backtesting {printable(name)}: {share:.0%}"
+        if console.is_terminal:
+            live.update(Text(f"{line}  (Ctrl-C to stop here)"))
+        elif int(10 * share) > logged:
+            print(line, file=sys.stderr)
+            logged = int(10 * share)
+
+    with _live(console) as live:
+        yield show
+
+
+def _live(console: Console) -> Live:
+    return Live(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)

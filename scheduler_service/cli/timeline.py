@@ -11,6 +11,7 @@ from typing import TextIO
 from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.export import running_shares
 from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.wording import costs
 from scheduler_service.site.model import Site
 
 _BARS = "▁▂▃▄▅▆▇█"
@@ -32,39 +33,12 @@ def print_plan(plan: Plan, site: Site, out: TextIO) -> None:
 
 
 def summary(plan: Plan) -> Iterator[str]:
-    def money(amount: float) -> str:
-        return f"{amount:,.2f} {plan.currency or ''}".rstrip()
-
     if plan.feasible:
         yield "Valid: every limit holds in a fresh EPANET run."
     else:
         yield "NOT FEASIBLE. No valid plan was found; this is the nearest, and it breaks:"
         yield from (f"- {violation.message}" for violation in plan.violations)
-    cost = plan.cost
-    extras = {"demand charges": cost.demand_charge, "starts": cost.starts, "carbon": cost.carbon}
-    within = " and ".join(
-        f"{money(amount)} for {name}" for name, amount in extras.items() if amount
-    )
-    yield f"Cost: {money(cost.total)} for {plan.energy_kwh:,.0f} kWh{within and f', with {within}'}."
-    for name, meter in plan.meters.items():
-        for peak in meter.demand_charges:
-            yield (
-                f"Meter {name}, {peak.name}: peak {peak.peak_kw:,.1f} kW, against "
-                f"{peak.so_far_kw:,.1f} so far; {money(peak.cost)}."
-            )
-    if plan.carbon_kg is not None:
-        yield f"Carbon: {plan.carbon_kg:,.0f} kg."
-    if (own := plan.baseline) is not None:
-        fair = money(own.cost + own.storage_adjustment)
-        yield f"The model's own controls: {money(own.cost)}, or {fair} to end with the same storage."
-        if own.saving is not None:
-            percent = "" if own.saving_percent is None else f" ({own.saving_percent:.1f}%)"
-            yield f"Saving: {money(own.saving)}{percent}."
-        if own.violations:
-            verdict = "No saving is claimed. " if own.saving is None else ""
-            yield f"{verdict}Under its own controls: {own.violations[0].message}"
-    if (margin := plan.demand_margin) is not None and margin.extra_cost is not None:
-        yield f"Holding with {margin.percent:g}% more or less demand costs {money(margin.extra_cost)}."
+    yield from costs(plan)
     search = plan.search
     yield (
         f"Search: {search.algorithm}, {search.evaluations:,} evaluations in "

@@ -1,6 +1,5 @@
 """One calibration for the daemon: gather the readings, and fit. It runs in a process of its own."""
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,8 +16,8 @@ from scheduler_service.hydraulics.adjustment import Adjusted
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import HYDRAULIC_KINDS
 
-_NICENESS = 19  # below the searches, so that no plan waits
 _DRIFT_WINDOW = timedelta(hours=6)
+_NEARLY_A_DAY = timedelta(hours=20)
 _LEVELS_BEFORE = timedelta(minutes=15)
 _THIN_TO_S = 60
 _LEAST_HOLD_OUT = 0.1
@@ -41,12 +40,13 @@ class Outcome:
 
 def run_calibration(request: Request) -> Outcome | None:
     """None if there was no drift to answer. Raises InputError."""
-    os.nice(_NICENESS)
     # Imported here, to keep SciPy and the compiler out of the daemon's own process.
     from scheduler_service.calibration.calibrator import Effort, calibrate
 
     site, end = request.source, request.now
-    if request.only_if_drifting and not _is_drifting(request.in_use, end):
+    if request.only_if_drifting and not (
+        _has_a_day(site, end) and _is_drifting(request.in_use, end)
+    ):
         return None
     start = end - timedelta(seconds=site.calibration.window_s)
     if times := [time for _, _, time, _ in request.given]:
@@ -57,6 +57,15 @@ def run_calibration(request: Request) -> Outcome | None:
     measured = _gather(site, start, end, request.given)
     calibrated = calibrate(site, measured, Effort(), request.in_use.network)
     return Outcome(calibrated.result, calibrated.model)
+
+
+def _has_a_day(site: Site, now: datetime) -> bool:
+    """A fit to a few hours bends roughness around whatever the demand then was."""
+    window = timedelta(seconds=site.calibration.window_s)
+    older = stored_readings(
+        site.state_dir, now - window, now - min(_NEARLY_A_DAY, window / 2), "pressure"
+    )
+    return site.influxdb is not None or next(older, None) is not None
 
 
 def _is_drifting(site: Site, now: datetime) -> bool:
@@ -80,8 +89,12 @@ def _gather(site: Site, start: datetime, end: datetime, given: tuple[Point, ...]
                 reading for reading in read_history(site, start, end) if reading.kind in kinds
             )
     # A pump that reports only its changes may last have spoken long before.
-    since = start - timedelta(seconds=site.service.keep_history_s)
-    earlier = {r.element: r for r in stored_readings(site.state_dir, since, start, "pump")}
+    for back in (_LEVELS_BEFORE, timedelta(seconds=site.service.keep_history_s)):
+        earlier = {
+            r.element: r for r in stored_readings(site.state_dir, start - back, start, "pump")
+        }
+        if earlier.keys() >= site.pumps.keys():
+            break
     carried = (replace(reading, time=start) for reading in earlier.values())
     measured = Measurements.of(chain(*map(_thinned, (carried, *sources)), given))
     known = {(series.kind, series.element) for series in measured.series}

@@ -8,6 +8,8 @@ from datetime import datetime, timedelta
 from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.daemon.advice import Advice, advise, no_advice
+from scheduler_service.daemon.demand_outlook import ForecastRecord
+from scheduler_service.daemon.hour_log import HourLog
 from scheduler_service.daemon.inputs import (
     CommandId,
     ControlInput,
@@ -20,7 +22,7 @@ from scheduler_service.daemon.jobs import JobFailed, Planner
 from scheduler_service.daemon.journal import Journal
 from scheduler_service.daemon.levels import Estimate
 from scheduler_service.daemon.outlet import Outlet
-from scheduler_service.daemon.replanning import Choice, Request
+from scheduler_service.daemon.replanning import Choice, Request, shortfall
 from scheduler_service.daemon.situation import Situation
 from scheduler_service.daemon.store import Store
 from scheduler_service.daemon.timetable import DAILY, Timetable
@@ -62,6 +64,8 @@ class Controller:
         self.plan = store.latest_plan()
         self._withdrawn = self.plan is not None and store.fact("withdrawn") == self.plan.sequence
         self._timetable = Timetable(site, now)
+        self._hours = HourLog()
+        self.forecast_record = ForecastRecord.model_validate(store.fact("forecast_record", {}))
         self._wish = _Wish()
         self._job: _Wish | None = None
         self._advice: dict[str, Advice] = {}
@@ -100,9 +104,12 @@ class Controller:
                 self.journal.reading(given)
             if not given.is_backfill:
                 self.situation.note(given, self.plan)
+                self._sum_up(given)
             return
         if isinstance(given, StillTrue):
             self.situation.confirm(given)
+            if standing := self.situation.latest.get((given.kind, given.element)):
+                self._sum_up(standing)
             return
         if isinstance(given, PlanCommand):
             self._want("a request")
@@ -122,6 +129,7 @@ class Controller:
         if self._job is not None:
             self._collect(self._job, now)
         estimates = self.situation.estimates(now, self._followed(now) is not None)
+        self.situation.note_levels(estimates, now)
         self._advise(now)
         self._watch(estimates, now)
         if self._wish.reasons and self._job is None:
@@ -158,6 +166,9 @@ class Controller:
         self._advice = {pump: replace(a, sequence=-1) for pump, a in self._advice.items()}
         self._restart_job()
         self._want("a clock jump")
+
+    def _sum_up(self, reading: Reading) -> None:
+        self.journal.hours(self._hours.note(reading, 2 * self.site.service.stale_after_s))
 
     def _remember_site(self, now: datetime) -> None:
         self.situation.outlook.keep_file_prices(self.site, now)
@@ -267,12 +278,27 @@ class Controller:
         self._job, self._wish = self._wish, _Wish()
         log.info("Planning, because of %s", " and ".join(self._job.reasons))
         wants_fresh = DAILY in self._job.reasons
-        self._planner.start(Request(self.site, self._effort, now, from_now, on_grid, wants_fresh))
+        self.journal.flush(plan, self.site.service.keep_history_s, at_once=True)  # for the forecast
+        self._planner.start(
+            Request(
+                self.site,
+                self._effort,
+                now,
+                from_now,
+                on_grid,
+                wants_fresh,
+                self.forecast_record,
+                self.situation.recent(now),
+            )
+        )
 
     def _collect(self, job: _Wish, now: datetime) -> None:
         try:
             if (choice := self._planner.poll()) is None:
                 return
+            self.forecast_record = choice.record or self.forecast_record
+            self.situation.outlook.link_states = choice.link_states
+            self.journal.remember(forecast_record=self.forecast_record.model_dump(mode="json"))
             problem = (
                 self._adopt(choice, job, now) if choice.plan.feasible else self._reject(choice.plan)
             )
@@ -300,9 +326,9 @@ class Controller:
             return problem
         self.plan, self._withdrawn = plan, False
         log.info("Plan %d costs %.2f (%s)", sequence, plan.cost.total, reason)
-        self.situation.anchor_end_levels(plan)
+        self.situation.anchor_end_levels(plan, choice.lowered)
         self.journal.remember(outlook=self.situation.outlook.model_dump(mode="json"))
-        self.journal.trouble("storage", choice.shortfall)
+        self.journal.trouble("storage", shortfall(choice.lowered) if choice.lowered else None)
         self._timetable.planned_from(plan.start, now)
         self._advise(now)
         for command_id in job.commands:

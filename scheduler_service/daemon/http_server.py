@@ -49,7 +49,11 @@ class HttpServer:
             target=self._server.run, args=([self._socket],), daemon=True
         )
         self._thread.start()
-        log.info("Serving HTTP at %s", self.url)
+        log.info("The operator page is at %s", self.url)
+
+    @property
+    def url_with_token(self) -> str:
+        return f"{self.url}/#token={self._token}"
 
     def set_token(self, token: str | None) -> None:
         """Without one, a random token is used, which only the state folder's owner can read."""

@@ -12,7 +12,7 @@ from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.search.workers import LocalWorkers, WorkerChoice, Workers
 
 _NICENESS = 10
-_TIME_LIMITS_ALLOWED = 2  # the fallbacks of a replan come on top of its time limit
+_TIME_LIMITS_ALLOWED = 6  # the fallbacks of a replan come on top of its time limit
 
 
 class JobFailed(Exception):

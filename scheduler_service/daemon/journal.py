@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from typing import Any
@@ -35,6 +35,7 @@ class Journal:
         self._troubles: dict[str, str] = {}
         self._new_readings: list[Reading] = []
         self._unsaved_readings: deque[Reading] = deque(maxlen=_MOST_UNSAVED_READINGS)
+        self._unsaved_hours: deque[Reading] = deque(maxlen=_MOST_UNSAVED_READINGS)
         self._unsaved_facts: dict[str, Any] = {}
         self._flushed_at = self._pruned_at = self._reported_at = self._minute_began = clock()
         self._malformed_this_minute = 0
@@ -50,6 +51,9 @@ class Journal:
     def reading(self, reading: Reading) -> None:
         self.reading_count += 1
         self._new_readings.append(reading)
+
+    def hours(self, summaries: Iterable[Reading]) -> None:
+        self._unsaved_hours += summaries
 
     def malformed(self, topic: str, problem: str) -> None:
         self.malformed_count += 1
@@ -71,16 +75,18 @@ class Journal:
         self._unsaved_readings += fresh
         for outlet in self._outlets if fresh else ():
             outlet.readings(fresh, plan)
-        if self._unsaved_facts or self._unsaved_readings:
+        if self._unsaved_facts or self._unsaved_readings or self._unsaved_hours:
             with self._writing():
                 self._store.set_facts(**self._unsaved_facts)
                 self._unsaved_facts.clear()
                 self._store.add_readings(self._unsaved_readings)
                 self._unsaved_readings.clear()
+                self._store.add_readings(self._unsaved_hours, "hours")
+                self._unsaved_hours.clear()
         if abs(now - self._pruned_at) >= _PRUNE_EVERY:
             self._pruned_at = now
             with self._writing():
-                self._store.prune(now - timedelta(seconds=keep_s))
+                self._store.prune(now - timedelta(seconds=keep_s), now)
 
     def next_sequence(self, latest: Plan | None) -> int:
         floor = self._unsaved_facts.get("sequence_floor", self._store.fact("sequence_floor", 0))

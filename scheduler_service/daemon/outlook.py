@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 from pydantic import BaseModel, Field
 
+from scheduler_service.daemon.anchor import Anchor
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.site.model import Site, Window
 from tariffs.coverage import known_prices
@@ -24,6 +25,8 @@ class Outlook(BaseModel):
     earlier_prices: dict[str, PriceList] = Field(default_factory=dict)  # by file
     outages: dict[str, list[Window]] = Field(default_factory=dict)
     end_levels_m: dict[str, float] = Field(default_factory=dict)
+    anchors: dict[str, Anchor] = Field(default_factory=dict)
+    link_states: dict[str, str] = Field(default_factory=dict)
 
     def add_forecast(self, forecast: Forecast, now: datetime) -> bool:
         """It replaces the zone's forecast from its start on. False if nothing changes."""

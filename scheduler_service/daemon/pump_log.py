@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from connectors.times import DAY_S
 from scheduler_service.daemon.inputs import Reading
+from scheduler_service.hydraulics.controls import Run
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import PumpHistory
 
@@ -68,6 +69,18 @@ class PumpLog:
             starts_s = tuple(ago_s for ago_s, on in past if on and ago_s < DAY_S)
             histories[pump] = PumpHistory(running, ago_s, starts_s)
         return histories
+
+    def switches(self) -> dict[str, tuple[Switch, ...]]:
+        return {pump: tuple(each) for pump, each in self._switches.items()}
+
+    def runs(self, pump: str, start: datetime, length_s: int) -> list[Run]:
+        """In seconds from `start`."""
+        switches = self._switches.get(pump, [])
+        times_s = [min(max(round((t - start).total_seconds()), 0), length_s) for t, _ in switches]
+        spans = zip(switches, times_s, [*times_s[1:], length_s], strict=False)
+        return [
+            (since_s, until_s) for (_, on), since_s, until_s in spans if on and since_s < until_s
+        ]
 
     def forget_after(self, now: datetime) -> None:
         """After the clock is set back. The switches still count, as if they had just happened."""

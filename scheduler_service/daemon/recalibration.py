@@ -1,6 +1,8 @@
 """Decide when to calibrate, and whether to adopt the result. Like the controller, it is ticked."""
 
+import os
 import time
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -10,15 +12,17 @@ from connectors.times import format_utc
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.calibration_job import Outcome, Request, run_calibration
 from scheduler_service.daemon.controller import Clock, Controller
-from scheduler_service.daemon.inputs import CalibrateCommand, RollbackCommand
+from scheduler_service.daemon.inputs import CalibrateCommand, Reading, RollbackCommand
 from scheduler_service.daemon.models import Models
 from scheduler_service.daemon.outlet import Json
 from scheduler_service.daemon.store import Store, StoreError
-from scheduler_service.search.workers import LocalWorkers
+from scheduler_service.search.workers import LocalWorkers, Workers
 from scheduler_service.site.model import Site
 
 _CHECK_EVERY, _DRIFT_PAUSE = timedelta(hours=1), timedelta(hours=6)
+_LONGEST_DRIFT_PAUSE = timedelta(days=4)
 _GRACE_S = 300.0  # for starting, compiling and reading the history, on a busy machine
+_NICENESS = 19  # below the searches, so that no plan waits
 _TIME_LIMITS_ALLOWED = 2
 
 
@@ -26,19 +30,33 @@ _TIME_LIMITS_ALLOWED = 2
 class _Job:
     reason: str
     command: CalibrateCommand | None
-    process: LocalWorkers
+    process: Workers
     future: Future[Outcome | None]
     deadline: float
 
 
+def _background_process() -> Workers:
+    process = LocalWorkers(1)
+    process.submit(os.nice, _NICENESS)
+    return process
+
+
 class Recalibrator:
-    def __init__(self, models: Models, controller: Controller, store: Store, clock: Clock) -> None:
+    def __init__(
+        self,
+        models: Models,
+        controller: Controller,
+        store: Store,
+        clock: Clock,
+        open_process: Callable[[], Workers] = _background_process,
+    ) -> None:
+        self._open_process = open_process
         self._models, self._controller, self._clock = models, controller, clock
         self._journal = controller.journal
         self._job: _Job | None = None
         self._checked_at = now = clock()
         self._tried_at = datetime.fromisoformat(store.fact("calibrated_at", now.isoformat()))
-        self._drift_paused = False
+        self._drift_pause = timedelta()
         self._has_new_readings = self._is_owed = False
         self.latest: Json | None = store.fact("calibration")
         self._journal.remember(calibrated_at=self._tried_at.isoformat())
@@ -49,8 +67,8 @@ class Recalibrator:
     def is_busy(self) -> bool:
         return self._job is not None
 
-    def note_pressure(self) -> None:
-        self._has_new_readings = True
+    def note(self, reading: Reading) -> None:
+        self._has_new_readings |= reading.kind == "pressure"
 
     def handle(self, command: CalibrateCommand | RollbackCommand) -> None:
         if isinstance(command, RollbackCommand):
@@ -75,7 +93,7 @@ class Recalibrator:
             self._start("a new model file")
         elif since.total_seconds() >= site.calibration.every_s:
             self._start("the schedule")
-        elif not self._drift_paused or since >= _DRIFT_PAUSE:
+        elif since >= self._drift_pause:
             self._start("drifting pressures", only_if_drifting=True)
 
     def change_source(self, source: Site) -> None:
@@ -115,7 +133,7 @@ class Recalibrator:
         deadline = (
             time.monotonic() + _TIME_LIMITS_ALLOWED * source.calibration.time_limit_s + _GRACE_S
         )
-        process = LocalWorkers(1)
+        process = self._open_process()
         self._job = _Job(
             reason, command, process, process.submit(run_calibration, request), deadline
         )
@@ -128,6 +146,8 @@ class Recalibrator:
         try:
             if (outcome := job.future.result(timeout=0)) is not None:
                 self._judge(job, outcome)
+            else:
+                self._drift_pause = timedelta()
         except TimeoutError:
             self._fail(job, "the calibration hung and was stopped")
         except BrokenExecutor:
@@ -184,7 +204,9 @@ class Recalibrator:
         )
 
     def _note_attempt(self) -> None:
-        self._tried_at, self._drift_paused = self._clock(), True
+        """A drift that no fit cures is tried ever less often."""
+        self._tried_at = self._clock()
+        self._drift_pause = min(max(2 * self._drift_pause, _DRIFT_PAUSE), _LONGEST_DRIFT_PAUSE)
         self._journal.remember(calibrated_at=self._tried_at.isoformat())
 
     def _publish(

@@ -89,6 +89,10 @@ class Service:
             opened.callback(self._recalibrator.cancel)
             self._opened = opened.pop_all()
 
+    @property
+    def is_calibrating(self) -> bool:
+        return self._recalibrator.is_busy
+
     def run(self, stop: threading.Event, wants_reload: Callable[[], bool]) -> None:
         systemd.notify("READY=1")
         petted_at = 0.0
@@ -195,8 +199,8 @@ class Service:
         if isinstance(given, CalibrateCommand | RollbackCommand):
             self._recalibrator.handle(given)
             return
-        if isinstance(given, Reading) and given.kind == "pressure":
-            self._recalibrator.note_pressure()
+        if isinstance(given, Reading):
+            self._recalibrator.note(given)
         self.controller.handle(given)
 
     def _watch_clock(self) -> None:

@@ -1,9 +1,12 @@
 """All that the daemon knows of the plant, and the planning conditions that follow from it."""
 
+from collections import deque
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from connectors.errors import sentence
+from connectors.errors import list_some, sentence
+from scheduler_service.daemon.anchor import Anchor
 from scheduler_service.daemon.inputs import Reading, StillTrue
 from scheduler_service.daemon.levels import Estimate, Levels, predicted_level_m
 from scheduler_service.daemon.outlook import Outlook
@@ -11,13 +14,15 @@ from scheduler_service.daemon.peaks import PeakLog
 from scheduler_service.daemon.pump_log import PumpLog
 from scheduler_service.daemon.store import Store
 from scheduler_service.daemon.timetable import grid_floor
+from scheduler_service.daemon.valve_states import Recent
 from scheduler_service.planning.billing import BillingNews
 from scheduler_service.planning.conditions import Conditions
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site, Window
 from scheduler_service.site.sensors import Kind
 
-_ANCHOR_RANGE = (0.25, 0.9)  # of the band: a tank cannot be full at every hour of the day
+_TRAIL_EVERY, _RECENT = timedelta(minutes=5), timedelta(minutes=45)
+_BAND_SLACK = 0.02  # of a tank's range
 _AS_GOOD_AS_NOW = timedelta(minutes=3)
 _RETRY_STUCK_AFTER = timedelta(hours=2)
 
@@ -38,11 +43,12 @@ class Situation:
         self.outlook = Outlook.model_validate(store.fact("outlook", {}))
         self.peaks = PeakLog(store.fact("peaks", {}))
         self.latest: dict[tuple[Kind, str], Reading] = {}
+        self._trail: deque[tuple[datetime, dict[str, float]]] = deque(maxlen=12)
         self.stuck: dict[str, Stuck] = {}
         self._differing_since: dict[str, datetime] = {}
         usable_s = site.service.stale_after_s + site.service.bridge_for_s
         for reading in store.readings(now - timedelta(seconds=usable_s), now, "level"):
-            self.levels.note(reading)
+            self.note(reading, None)
 
     def note(self, reading: Reading, plan: Plan | None) -> None:
         # A replayed value of unknown age explains why nothing is known, and says nothing else.
@@ -122,19 +128,33 @@ class Situation:
     def drifting_tanks(
         self, plan: Plan, estimates: dict[str, Estimate], now: datetime
     ) -> list[str]:
+        """Those far from their predicted level, or off it and heading for a limit."""
+        service = self.site.service
+        soon = [now + n * timedelta(seconds=service.replan_every_s / 4) for n in range(5)]
+
         def drifts(name: str, level_m: float | None) -> bool:
-            allowed_m = self.site.service.replan_drift * self.site.network.tanks[name].range_m
-            return (
-                level_m is not None
-                and abs(level_m - predicted_level_m(plan, name, now)) > allowed_m
-            )
+            if level_m is None:
+                return False
+            range_m, band = self.site.network.tanks[name].range_m, plan.tanks[name]
+            predicted_m = [predicted_level_m(plan, name, moment) for moment in soon]
+            gap_m, slack_m = level_m - predicted_m[0], _BAND_SLACK * range_m
+            too_low = gap_m < -slack_m and min(predicted_m) + gap_m < band.min_level_m - slack_m
+            too_high = gap_m > slack_m and max(predicted_m) + gap_m > band.max_level_m + slack_m
+            spills = too_high and not self.site.tanks[name].may_fill
+            return abs(gap_m) > service.replan_drift * range_m or too_low or spills
 
         return [name for name, estimate in estimates.items() if drifts(name, estimate.level_m)]
 
-    def anchor_end_levels(self, plan: Plan) -> None:
-        """Fix the end targets once. "No lower than now", renewed hourly, lets storage drift away."""
+    def anchor_end_levels(self, plan: Plan, lowered: Collection[str]) -> None:
+        """`lowered` are the tanks that this plan could not refill."""
         for name, tank in plan.tanks.items():
-            self.outlook.end_levels_m.setdefault(name, tank.level_m[0])
+            level_m = self.outlook.end_levels_m.setdefault(name, tank.level_m[0])
+            if name not in self.outlook.anchors:
+                self.outlook.anchors[name] = Anchor.of(plan, name, level_m)
+            if name in lowered:
+                self.outlook.anchors[name].concede(
+                    self.site.tanks[name], plan.expires_at, tank.end_level_m
+                )
 
     def from_now(
         self, estimates: dict[str, Estimate], previous: Plan | None, now: datetime
@@ -143,8 +163,12 @@ class Situation:
         forecasts = self.outlook.current_forecasts(self.site, now)
         doubts = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
         warnings = [sentence(doubt) for doubt in doubts]
-        if not forecasts:
-            warnings.append("There is no demand forecast, so the model's patterns are used.")
+        if lowered := [
+            n for n, a, end in self._anchors(start) if a.concession_m(self.site.tanks[n], end)
+        ]:
+            warnings.append(
+                f"The end level of {list_some(lowered)} is lowered, since it lately was out of reach."
+            )
         outages = {pump: list(windows) for pump, windows in self.outlook.outages.items()}
         forced_runs = {}
         for pump, stuck in self.stuck.items():
@@ -159,7 +183,8 @@ class Situation:
         return Conditions(
             start=start,
             levels_m={name: e.level_m for name, e in estimates.items() if e.level_m is not None},
-            end_levels_m=self._end_levels_m(),
+            end_levels_m=self._end_levels_m(start),
+            link_states=self.outlook.link_states,
             histories=self.pumps.histories(now + timedelta(microseconds=1)),
             outages=outages,
             forced_runs=forced_runs,
@@ -192,14 +217,36 @@ class Situation:
                     plan, name, start
                 )
         return replace(
-            from_now, start=start, levels_m=levels_m, histories=self.pumps.histories(start)
+            from_now,
+            start=start,
+            levels_m=levels_m,
+            end_levels_m=self._end_levels_m(start),
+            histories=self.pumps.histories(start),
         )
 
-    def _end_levels_m(self) -> dict[str, float]:
-        targets = {}
+    def note_levels(self, estimates: dict[str, Estimate], now: datetime) -> None:
+        is_due = not self._trail or abs(now - self._trail[-1][0]) >= _TRAIL_EVERY
+        if is_due and not any(estimate.doubt for estimate in estimates.values()):
+            self._trail.append((now, {name: e.level_m or 0.0 for name, e in estimates.items()}))
+
+    def recent(self, now: datetime) -> Recent | None:
+        trail = [
+            (time, levels_m)
+            for time, levels_m in self._trail
+            if timedelta() <= now - time <= _RECENT and levels_m.keys() == self.site.tanks.keys()
+        ]
+        if len(trail) < 3:
+            return None
+        (start, then_m), (end, now_m) = trail[0], trail[-1]
+        length_s = round((end - start).total_seconds())
+        runs = {pump: self.pumps.runs(pump, start, length_s) for pump in self.site.scheduled_pumps}
+        return Recent(start.replace(microsecond=0), length_s, then_m, now_m, runs)
+
+    def _anchors(self, start: datetime) -> Iterator[tuple[str, Anchor, datetime]]:
+        end = start + timedelta(seconds=self.site.planning.horizon_s)
         for name, tank in self.site.tanks.items():
-            if tank.end_level_m is None and name in self.outlook.end_levels_m:
-                band_m = tank.max_level_m - tank.min_level_m
-                low_m, high_m = (tank.min_level_m + share * band_m for share in _ANCHOR_RANGE)
-                targets[name] = min(max(self.outlook.end_levels_m[name], low_m), high_m)
-        return targets
+            if tank.end_level_m is None and name in self.outlook.anchors:
+                yield name, self.outlook.anchors[name], end
+
+    def _end_levels_m(self, start: datetime) -> dict[str, float]:
+        return {n: a.target_m(self.site.tanks[n], end) for n, a, end in self._anchors(start)}

@@ -3,11 +3,17 @@
 import time
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import pairwise
+from typing import Any
 
 from connectors.times import format_duration, format_utc
 from scheduler_service.daemon.controller import Controller
+from scheduler_service.daemon.inputs import Reading
 from scheduler_service.daemon.outlet import Json
+from scheduler_service.daemon.pump_log import Switch
 from scheduler_service.planning.plan import Plan
+from scheduler_service.site.model import Site
+from scheduler_service.site.sensors import Kind
 
 _LOOP_STALLED_AFTER_S = 30
 _REPLANS_MISSED = 3
@@ -19,12 +25,60 @@ class Snapshot:
     plan: Plan | None = None
     ailments: tuple[str, ...] = ("the daemon is starting",)
     calibration: Json | None = None
+    site: Site | None = None
+    latest: dict[tuple[Kind, str], Reading] = field(default_factory=dict)
+    switches: dict[str, tuple[Switch, ...]] = field(default_factory=dict)
     taken_at: float = field(default_factory=time.monotonic)
 
     @property
     def health_problems(self) -> list[str]:
         stalled = time.monotonic() - self.taken_at > _LOOP_STALLED_AFTER_S
         return [*self.ailments, *(["the control loop has stalled"] if stalled else [])]
+
+    @property
+    def now(self) -> datetime:
+        return datetime.fromisoformat(self.status["time"])
+
+    @property
+    def ran(self) -> dict[str, list[tuple[datetime, datetime]]]:
+        return {
+            pump: [
+                (since, until)
+                for (since, on), (until, _) in pairwise([*each, (self.now, False)])
+                if on
+            ]
+            for pump, each in self.switches.items()
+        }
+
+    @property
+    def inputs(self) -> list[Json]:
+        """Every sensor that has been heard, or that should have been."""
+        if (site := self.site) is None:
+            return []
+        expected = [("level", tank) for tank in site.tanks] + [
+            (s.kind, s.element) for s in site.sensors
+        ]
+        return [self._input(site, *key) for key in dict.fromkeys([*expected, *self.latest])]
+
+    def _input(self, site: Site, kind: Any, element: str) -> Json:
+        found = {
+            "kind": kind,
+            "element": element,
+            "value": None,
+            "age_s": None,
+            "quality": "never heard",
+        }
+        if (reading := self.latest.get((kind, element))) is None:
+            return found
+        age_s = max(0, round((self.now - reading.time).total_seconds()))
+        doubt = self.status["tanks"].get(element, {}).get("doubt") if kind == "level" else None
+        stale = "is stale" if age_s > site.service.stale_after_s else None
+        value = reading.value and reading.value * (1000 if kind == "flow" else 1)
+        return found | {
+            "value": value,
+            "age_s": age_s,
+            "quality": reading.fault or stale or doubt or "good",
+        }
 
 
 def take_snapshot(
@@ -70,8 +124,17 @@ def take_snapshot(
         "plan_age_s": plan_age_s,
         "readings": controller.journal.reading_count,
         "malformed_messages": controller.journal.malformed_count,
+        "forecast": controller.forecast_record.to_status(),
         "tanks": tanks,
         "pumps": pumps,
         **links,
     }
-    return Snapshot(status, controller.in_force(), tuple(ailments), calibration)
+    return Snapshot(
+        status,
+        controller.in_force(),
+        tuple(ailments),
+        calibration,
+        site,
+        dict(situation.latest),
+        situation.pumps.switches(),
+    )

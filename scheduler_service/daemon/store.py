@@ -6,9 +6,9 @@ import logging
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from connectors.errors import InputError
 from scheduler_service.daemon.inputs import Reading
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 STATE_FILE = "state.sqlite"
 MAX_READINGS = 10_000_000
 MAX_MODELS = 50
+HOURS_KEPT = timedelta(days=400)
 _BATCH_POINTS = 1000
 
 # Entry n takes a file from format n to n + 1. Released entries never change.
@@ -35,7 +36,15 @@ _MIGRATIONS = (
     CREATE TABLE events (time_ms INTEGER NOT NULL, json TEXT NOT NULL);
     CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, points INTEGER, lines TEXT NOT NULL);
     """,
+    """
+    CREATE TABLE hours (
+        time_ms INTEGER, kind TEXT, element TEXT, value REAL, fault TEXT,
+        PRIMARY KEY (time_ms, kind, element)
+    ) WITHOUT ROWID;
+    """,
 )
+
+Table = Literal["readings", "hours"]
 
 
 class StoreError(Exception):
@@ -45,7 +54,8 @@ class StoreError(Exception):
 class Store:
     """Facts are small JSON values by name: outages, forecasts, prices, switching history."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, is_durable: bool = True) -> None:
+        self._is_durable = is_durable
         self.path = folder / STATE_FILE
         self.set_aside: Path | None = None  # where a damaged file was moved
         try:
@@ -82,13 +92,13 @@ class Store:
             rows = [(name, json.dumps(value)) for name, value in facts.items()]
             db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows)
 
-    def add_readings(self, readings: Iterable[Reading]) -> None:
+    def add_readings(self, readings: Iterable[Reading], table: Table = "readings") -> None:
         rows = ((_ms(r.time), r.kind, r.element, r.value, r.fault) for r in readings)
         with self.writing() as db:
-            db.executemany("INSERT OR REPLACE INTO readings VALUES (?, ?, ?, ?, ?)", rows)
+            db.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?, ?, ?)", rows)
 
     def readings(self, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
-        return _select_readings(self._db, start, end, kind)
+        return _select_readings(self._db, start, end, kind, "readings")
 
     def add_plan(self, plan: Plan) -> None:
         with self.writing() as db:
@@ -156,11 +166,12 @@ class Store:
             db.execute("DELETE FROM outbox WHERE id <= ?", (up_to,))
         self.outbox_points -= int(points)
 
-    def prune(self, before: datetime) -> None:
+    def prune(self, before: datetime, now: datetime) -> None:
         """Forget old history. The latest plan stays, because it carries the sequence number."""
         with self.writing() as db:
             for table in ("readings", "events"):
                 db.execute(f"DELETE FROM {table} WHERE time_ms < ?", (_ms(before),))
+            db.execute("DELETE FROM hours WHERE time_ms < ?", (_ms(min(before, now - HOURS_KEPT)),))
             latest = "(SELECT max(sequence) FROM plans)"
             db.execute(
                 f"DELETE FROM plans WHERE time_ms < ? AND sequence < {latest}", (_ms(before),)
@@ -207,7 +218,8 @@ class Store:
             if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(verdict)
             db.execute("PRAGMA journal_mode = WAL")
-            db.execute("PRAGMA synchronous = FULL")  # a published plan must survive a power cut
+            # A published plan must survive a power cut; a simulated one need not.
+            db.execute(f"PRAGMA synchronous = {'FULL' if self._is_durable else 'OFF'}")
             for number, script in enumerate(_MIGRATIONS[version:], start=version + 1):
                 db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
             _check_documents(db)
@@ -217,20 +229,48 @@ class Store:
         return db
 
 
-def stored_readings(folder: Path, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
-    """Read a daemon's history from outside, whether or not it is running."""
+def stored_readings(
+    folder: Path, start: datetime, end: datetime, kind: Kind, table: Table = "readings"
+) -> Iterator[Reading]:
+    with _from_outside(folder) as db:
+        yield from _select_readings(db, start, end, kind, table)
+
+
+def stored_documents(folder: Path, table: Literal["plans", "events"], most: int) -> list[str]:
+    """The latest first."""
+    with _from_outside(folder) as db:
+        query = f"SELECT json FROM {table} ORDER BY rowid DESC LIMIT ?"
+        return [text for (text,) in db.execute(query, (most,))]
+
+
+def stored_level_means(
+    folder: Path, start: datetime, end: datetime, every: timedelta
+) -> list[tuple[str, float, float]]:
+    """Tank, seconds since 1970 and metres, in order of time."""
+    query = (
+        "SELECT element, avg(time_ms) / 1000, avg(value) FROM readings "
+        "WHERE time_ms BETWEEN ? AND ? AND kind = 'level' AND fault IS NULL "
+        "GROUP BY element, time_ms / ? ORDER BY 2"
+    )
+    with _from_outside(folder) as db:
+        return db.execute(query, (_ms(start), _ms(end), 1000 * every.seconds)).fetchall()
+
+
+@contextmanager
+def _from_outside(folder: Path) -> Iterator[sqlite3.Connection]:
+    """Read a daemon's state from another thread or process, whether or not it is running."""
     path = (folder / STATE_FILE).resolve()
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
-            yield from _select_readings(db, start, end, kind)
+            yield db
     except sqlite3.Error as error:
         raise InputError(f"{path}: cannot be read ({error}). Has the daemon run yet?") from None
 
 
 def _select_readings(
-    db: sqlite3.Connection, start: datetime, end: datetime, kind: Kind
+    db: sqlite3.Connection, start: datetime, end: datetime, kind: Kind, table: Table
 ) -> Iterator[Reading]:
-    query = "SELECT * FROM readings WHERE time_ms BETWEEN ? AND ? AND kind = ? ORDER BY time_ms"
+    query = f"SELECT * FROM {table} WHERE time_ms BETWEEN ? AND ? AND kind = ? ORDER BY time_ms"
     for time_ms, _, element, value, fault in db.execute(query, (_ms(start), _ms(end), kind)):
         yield Reading(kind, element, value, datetime.fromtimestamp(time_ms / 1000, UTC), fault)
 

@@ -65,6 +65,16 @@ def shift_controls(network: Network, inp: InpFile, model_time_s: int, horizon_s:
     return shift_rules(inp.with_lines("CONTROLS", lines), cycle_starts_s, horizon_s)
 
 
+def level_switched(network: Network) -> dict[str, tuple[str, list[str]]]:
+    """Each valve or pipe that simple controls set by a tank's level: that tank, and its settings."""
+    found: dict[str, tuple[str, list[str]]] = {}
+    for words in network.inp.rows("CONTROLS"):
+        is_by_level = words[3].upper() == "IF" and words[5] in network.tanks
+        if is_by_level and words[1] not in network.pumps and words[-1].upper() != "DISABLED":
+            found.setdefault(words[1], (words[5], []))[1].append(words[2].upper())
+    return {link: each for link, each in found.items() if len(set(each[1])) > 1}
+
+
 def _trigger(control: list[str]) -> str:
     return control[4][:4].upper()
 

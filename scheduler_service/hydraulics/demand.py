@@ -1,17 +1,18 @@
 """Demand forecasts, and the patterns that make a model follow them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.inp import InpFile, join_words
+from scheduler_service.hydraulics.inp import InpFile, join_words, parse_time_s
 from scheduler_service.hydraulics.network import Demand, Network
 
 Series = NDArray[np.float64]
 _VALUES_PER_LINE = 8
+_ADDED_PATTERN = "added-demand"
 
 
 @dataclass(frozen=True)
@@ -61,28 +62,19 @@ def restate_patterns(
     model_times_s: Sequence[int],
     step_s: int,
     forecasts: Sequence[DemandSeries],
+    surge: tuple[float, int] | None = None,
 ) -> InpFile:
     """Write out every pattern step by step from the new start, and scale demand to the forecasts.
 
     A zone's forecast comes first. The system's forecast then sets the demand outside those zones.
+    `surge` is a factor on all of it, and the time until which that applies.
     """
-    patterns = {
-        name: np.array([network.pattern_value(name, time_s) for time_s in model_times_s])
-        for name in (None, *network.patterns)
-    }
-    zones = list(dict.fromkeys(f.zone for f in forecasts if f.zone is not None))
-    shares = _split_demand(network, zones, patterns) if forecasts else {}
-    nothing = np.zeros(len(model_times_s))
-    for forecast in forecasts:
-        if forecast.zone is not None:
-            number = zones.index(forecast.zone)
-            inside = [share for (zone, _), share in shares.items() if zone == number]
-            _scale(inside, forecast, nothing, step_s)
-    for forecast in forecasts:
-        if forecast.zone is None:
-            inside = [share for (zone, _), share in shares.items() if zone is not None]
-            outside = [share for (zone, _), share in shares.items() if zone is None]
-            _scale(outside, forecast, _total_m3s(inside) + nothing, step_s)
+    patterns = _patterns_at(network, model_times_s)
+    shares = _follow(network, patterns, step_s, forecasts) if forecasts or surge else {}
+    if surge is not None:
+        factors = np.where(np.arange(len(model_times_s)) * step_s < surge[1], surge[0], 1)
+        for share in shares.values():
+            share.multipliers = share.multipliers * factors
     written = {name: values for name, values in patterns.items() if name is not None}
     assigned: dict[tuple[str, int], str] = {}
     for number, share in enumerate(shares.values(), start=1):
@@ -95,6 +87,65 @@ def restate_patterns(
         line for name, values in written.items() for line in pattern_lines(name, values.tolist())
     ]
     return assign_patterns(network, inp.with_lines("PATTERNS", [*lines, ""]), assigned)
+
+
+def zone_demands_m3s(
+    network: Network,
+    model_times_s: Sequence[int],
+    step_s: int,
+    forecasts: Sequence[DemandSeries],
+    groups: Sequence[Collection[str]],
+) -> list[Series]:
+    """The demand of each group of junctions in each step, under these forecasts."""
+    demands = [np.zeros(len(model_times_s)) for _ in groups]
+    for share in _follow(network, _patterns_at(network, model_times_s), step_s, forecasts).values():
+        for demand, group in zip(demands, groups, strict=True):
+            inside = (network.junctions[j].demands[n] for j, n in share.members if j in group)
+            demand += (
+                network.demand_multiplier * sum(d.base_m3s for d in inside) * share.multipliers
+            )
+    return demands
+
+
+def add_demand(
+    network: Network, staged: InpFile, junction: str, flow_m3s: float, start_s: float, end_s: float
+) -> InpFile:
+    """Draw more at a junction for a while, in a model whose patterns are restated."""
+    times = {" ".join(words[:-1]): words[-1:] for words in staged.rows("TIMES")}
+    step_s, duration_s = (parse_time_s(times[key]) for key in ("Pattern Timestep", "Duration"))
+    values = [float(start_s <= at_s < end_s) for at_s in range(0, duration_s + 1, step_s)]
+    base = flow_m3s / network.units.m3s_per_flow / network.demand_multiplier
+    staged = staged.with_added("PATTERNS", pattern_lines(_ADDED_PATTERN, values))
+    return staged.with_added("DEMANDS", [join_words([junction, repr(base), _ADDED_PATTERN])])
+
+
+def _patterns_at(network: Network, model_times_s: Sequence[int]) -> dict[str | None, Series]:
+    periods = (
+        np.array(model_times_s) + network.times.pattern_start_s
+    ) // network.times.pattern_step_s
+    patterns = [(None, (1.0,)), *network.patterns.items()]
+    return {name: np.array(values)[periods % len(values)] for name, values in patterns}
+
+
+def _follow(
+    network: Network,
+    patterns: dict[str | None, Series],
+    step_s: int,
+    forecasts: Sequence[DemandSeries],
+) -> dict[tuple[int | None, str | None], _Share]:
+    zones = list(dict.fromkeys(f.zone for f in forecasts if f.zone is not None))
+    shares, nothing = _split_demand(network, zones, patterns), 0 * patterns[None]
+    for forecast in forecasts:
+        if forecast.zone is not None:
+            number = zones.index(forecast.zone)
+            inside = [share for (zone, _), share in shares.items() if zone == number]
+            _scale(inside, forecast, nothing, step_s)
+    for forecast in forecasts:
+        if forecast.zone is None:
+            inside = [share for (zone, _), share in shares.items() if zone is not None]
+            outside = [share for (zone, _), share in shares.items() if zone is None]
+            _scale(outside, forecast, _total_m3s(inside) + nothing, step_s)
+    return shares
 
 
 def pattern_lines(name: str, values: Sequence[float]) -> list[str]:

@@ -129,6 +129,11 @@ class Network:
         kinds = (LinkKind.PIPE, LinkKind.CHECK_VALVE)
         return {name: link for name, link in self.links.items() if link.kind in kinds}
 
+    @property
+    def solve_effort_s(self) -> float:
+        """A nominal time, the same on every machine, so that sizing work by it stays repeatable."""
+        return 7e-6 + 0.09e-6 * (len(self.nodes) + len(self.links))
+
     def pattern_value(self, pattern: str | None, model_time_s: float) -> float:
         """A pattern's multiplier that long after the model's time zero."""
         if pattern is None:

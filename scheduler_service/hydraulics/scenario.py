@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from connectors.times import DAY_S, WEEK_S
 from scheduler_service.hydraulics.controls import shift_controls
 from scheduler_service.hydraulics.demand import DemandSeries, restate_patterns
-from scheduler_service.hydraulics.inp import InpFile
+from scheduler_service.hydraulics.inp import InpFile, join_words
 from scheduler_service.hydraulics.network import Network
 
 
@@ -47,6 +47,8 @@ class Scenario:
     levels_m: Mapping[str, float] = field(default_factory=dict)
     pumps_running: Mapping[str, bool] = field(default_factory=dict)
     forecasts: Sequence[DemandSeries] = ()
+    link_states: Mapping[str, str] = field(default_factory=dict)  # as [STATUS] spells them
+    surge: tuple[float, int] | None = None  # a factor on demand, and until when
 
 
 def stage(network: Network, scenario: Scenario) -> InpFile:
@@ -60,8 +62,10 @@ def stage(network: Network, scenario: Scenario) -> InpFile:
     offsets_s = range(0, scenario.horizon_s + 1, fine_step_s)
     model_times_s = scenario.clock.model_times_s(scenario.start, offsets_s)
     clocks_change = model_times_s != [model_time_s + offset_s for offset_s in offsets_s]
-    if scenario.forecasts or clocks_change:
-        inp = restate_patterns(network, inp, model_times_s, fine_step_s, scenario.forecasts)
+    if scenario.forecasts or scenario.surge or clocks_change:
+        inp = restate_patterns(
+            network, inp, model_times_s, fine_step_s, scenario.forecasts, scenario.surge
+        )
         pattern_step_s, pattern_start_s = fine_step_s, 0
     times = {
         "Duration": scenario.horizon_s,
@@ -102,11 +106,12 @@ def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:
         speed = network.pumps[pump].speed
         return "CLOSED" if not running else "OPEN" if speed == 1 else repr(speed)
 
-    running = scenario.pumps_running
+    states = {pump: status(pump, on) for pump, on in scenario.pumps_running.items()}
+    states |= scenario.link_states
     return (
         network.inp.with_edited("TANKS", set_level)
-        .with_edited("STATUS", lambda words: None if words[0] in running else words)
-        .with_added("STATUS", [f" {pump} {status(pump, on)}" for pump, on in running.items()])
+        .with_edited("STATUS", lambda words: None if words[0] in states else words)
+        .with_added("STATUS", map(join_words, states.items()))
     )
 
 

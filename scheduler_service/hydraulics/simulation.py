@@ -152,6 +152,15 @@ class Simulation(Project):
             self.handle, self.nodes[tank.id], en.TANKLEVEL, inside_m / self._units.m_per_length
         )
 
+    def levels_m(self) -> Floats:
+        """These move on with `advance`, before the next solve."""
+        return (self._node_values(en.HEAD) * self._units.m_per_length - self._elevation_m)[
+            self._tanks
+        ]
+
+    def flow_m3s(self, link: str) -> float:
+        return self.link_value(self.links[link], en.FLOW) * self._units.m3s_per_flow
+
     def link_state(self, link: Link) -> float:
         """What controls have made of a link: CLOSED, OPEN, or its setting in the model's terms."""
         index = self.links[link.id]

@@ -23,7 +23,7 @@ def hydraulic_islands(network: Network) -> dict[str, int]:
         for n in (link.start, link.end)
         if n not in fixed_heads
     ]
-    numbers = _number_groups(network.pumps, joined)
+    numbers = number_groups(network.pumps, joined)
     return {pump: numbers[pump] for pump in network.pumps}
 
 
@@ -40,7 +40,7 @@ def stations(network: Network, pumps: Iterable[str]) -> list[list[str]]:
         link, (suction, _, discharge, _) = network.links[pump], ends.trace(pump)
         joined.append((pump, (suction, discharge, "ends")))
         joined.append((pump, (yards[link.end], zones[link.start], "yard")))
-    numbers = _number_groups(pumps, joined)
+    numbers = number_groups(pumps, joined)
     return group_by(pumps, numbers.__getitem__)
 
 
@@ -53,7 +53,7 @@ def stations_in_series(network: Network, pumps: Iterable[str]) -> list[list[str]
     ]
     joined: list[tuple[Hashable, Hashable]] = [end for end in ends if end[1] not in stored]
     joined += [(pump, station[0]) for station in stations(network, pumps) for pump in station]
-    return group_by(pumps, _number_groups(pumps, joined).__getitem__)
+    return group_by(pumps, number_groups(pumps, joined).__getitem__)
 
 
 def pipework_signatures(network: Network) -> dict[str, Hashable]:
@@ -130,11 +130,11 @@ def _components(
         and (through_storage or {link.start, link.end} <= network.junctions.keys())
         and joins(link)
     ]
-    numbers = _number_groups(network.nodes, joined)
+    numbers = number_groups(network.nodes, joined)
     return {node: numbers[node] for node in network.nodes}
 
 
-def _number_groups(
+def number_groups(
     members: Iterable[Hashable], joined: Iterable[tuple[Hashable, Hashable]]
 ) -> dict[Hashable, int]:
     neighbours = defaultdict(list)

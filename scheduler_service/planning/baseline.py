@@ -1,5 +1,7 @@
 """Compare a plan fairly with the model's own controls."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from scheduler_service.hydraulics.network import Network
@@ -25,7 +27,7 @@ def compare(
     for (name, pump), column in zip(problem.pumps.items(), problem.pump_columns, strict=True):
         runs = find_runs(own.pump_kw[:-1, column] > 0, own.time_s)
         cost += pump.start_cost * len(start_times_s(problem, name, runs))
-    adjustment = storage_adjustment(network, own, planned, problem.prices.mean_per_kwh)
+    adjustment = _storage_adjustment(network, own, planned, problem.prices.mean_per_kwh)
     violations = [v for v in hydraulic_violations(problem, own) if v.limit != "end_level"]
     # Controls that let a tank run dry are cheap because they do not deliver the water.
     comparable = valid and not any(v.limit in ("empty", "convergence") for v in violations)
@@ -43,16 +45,18 @@ def compare(
     )
 
 
-def storage_adjustment(
+def _storage_adjustment(
     network: Network, own: History, planned: History, price_per_kwh: Floats
 ) -> float:
     """What the own controls would pay to end with the planned run's storage."""
     ends = zip(network.tanks.values(), planned.level_m[-1], own.level_m[-1], strict=True)
     extra_m3 = np.array([tank.volume_m3(a) - tank.volume_m3(b) for tank, a, b in ends])
-    return float(extra_m3 @ _stored_water_value(network, [own, planned], price_per_kwh))
+    return float(extra_m3 @ stored_water_values(network, [own, planned], price_per_kwh))
 
 
-def _stored_water_value(network: Network, traces: list[History], price_per_kwh: Floats) -> Floats:
+def stored_water_values(
+    network: Network, traces: Sequence[History], price_per_kwh: Floats
+) -> Floats:
     """What it cost to bring a cubic metre to each tank, through every pump on the way."""
     zones = pressure_zones(network)
     count = max(zones.values()) + 1

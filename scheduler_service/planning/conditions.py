@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from connectors.errors import InputError, suggest
+from scheduler_service.hydraulics.demand import DemandSeries, Zone
 from scheduler_service.planning.billing import BillingNews
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import PumpHistory, Window
@@ -23,6 +25,13 @@ class Forecast:
     def end(self) -> datetime:
         return self.start + timedelta(seconds=self.step_s * len(self.values))
 
+    def on_clock(self, zones: Mapping[str, Zone], time_zero: datetime) -> DemandSeries:
+        if self.zone is not None and self.zone not in zones:
+            raise InputError(f"There is no zone {self.zone!r}. {suggest(self.zone, zones)}")
+        zone = None if self.zone is None else zones[self.zone]
+        start_s = (self.start - time_zero).total_seconds()
+        return DemandSeries(zone, start_s, self.step_s, self.values, self.is_flow)
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -32,9 +41,13 @@ class Conditions:
     levels_m: Mapping[str, float] = field(default_factory=dict)
     end_levels_m: Mapping[str, float] = field(default_factory=dict)
     histories: Mapping[str, PumpHistory] = field(default_factory=dict)
+    link_states: Mapping[str, str] = field(default_factory=dict)
     outages: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forced_runs: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forecasts: Sequence[Forecast] = ()
+    early_margin: float = 0.0  # on demand, where it exceeds the site's, until a replan can react
+    early_margin_s: int = 0
+    reserve: float = 0.0  # of each tank's range, kept off its floor; a margin may use half of it
     billing: BillingNews = field(default_factory=BillingNews)
     previous: Plan | None = None  # the search starts from it
     spares_starts: bool = False  # make no start for a trifle, since a later plan may need it

@@ -91,6 +91,7 @@ class Baseline(_Part):
 
 class DemandMargin(_Part):
     percent: float
+    lasts_s: int | None = None  # after that, only the site's own margin applies
     cost_without: float | None  # of the best plan found for the forecast alone
     extra_cost: float | None
 

@@ -21,6 +21,7 @@ from scheduler_service.search.workers import Workers
 from scheduler_service.site.model import Site
 
 _PREPARING_SHARE = 0.3  # of the time limit, at most, for each simulation before the search
+_LEAST_PREPARING_S = 0.4
 _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
 _COARSE_SHARE = 0.5
 _WRITING_UP_S = 0.1
@@ -42,6 +43,7 @@ class Effort:
     seed: int = 0
     bitabc: dict[str, Any] = field(default_factory=dict)
     prices_margin: bool = True  # spend some of the search on what a demand margin costs
+    only_from_previous: bool = False  # mending it is quicker than thinning out a wasteful plan
     should_stop: Callable[[], bool] = bool
     on_progress: Callable[[Progress], None] | None = None
 
@@ -63,14 +65,16 @@ def plan_site(
         algorithm=effort.algorithm or site.planning.algorithm,
         bitabc=site.planning.bitabc.model_dump(exclude_none=True),
     )
-    prepared = prepare(site, conditions, _PREPARING_SHARE * limit_s)
+    preparing_s = max(_PREPARING_SHARE * limit_s, _LEAST_PREPARING_S)
+    prepared = prepare(site, conditions, preparing_s)
     problem = prepared.problem
     starts = [starting_points.from_own_controls(problem, prepared.own_controls)]
     starts.append(np.ones_like(starts[0]))  # where water is short, often the nearest to valid
     if conditions.previous is not None:
         starts.insert(0, starting_points.from_plan(problem, conditions.previous))
+        starts = starts[:1] if effort.only_from_previous else starts
     # Something verified to answer with, whatever becomes of the search.
-    first = verify(problem, starts[0], _PREPARING_SHARE * limit_s)
+    first = verify(problem, starts[0], preparing_s)
     campaign = _Campaign(problem, starts, first, effort, workers, began + limit_s - _WRITING_UP_S)
     cost_without_margin = None
     if problem.demand_margin and effort.prices_margin:
@@ -182,4 +186,9 @@ def _demand_margin(problem: Problem, plan: Plan, cost_without: float | None) -> 
         cost_without = min(cost_without, plan.cost.total)
         extra_cost = round(plan.cost.total - cost_without, 6)
     percent = round(100 * problem.demand_margin, 6)
-    return DemandMargin(percent=percent, cost_without=cost_without, extra_cost=extra_cost)
+    return DemandMargin(
+        percent=percent,
+        lasts_s=problem.margin_lasts_s,
+        cost_without=cost_without,
+        extra_cost=extra_cost,
+    )

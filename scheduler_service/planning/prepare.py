@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import numpy as np
 
-from connectors.errors import InputError, list_some, suggest
+from connectors.errors import InputError, list_some
 from connectors.times import format_duration
 from scheduler_service.hydraulics.controls import Run, release_pumps
-from scheduler_service.hydraulics.demand import DemandSeries
-from scheduler_service.hydraulics.scenario import Scenario, stage
+from scheduler_service.hydraulics.inp import InpFile
+from scheduler_service.hydraulics.scenario import Scenario, scale_demand, stage
 from scheduler_service.hydraulics.simulation import Floats, Trace, replay
 from scheduler_service.planning.billing import build_billing
-from scheduler_service.planning.conditions import Conditions, Forecast
+from scheduler_service.planning.conditions import Conditions
 from scheduler_service.planning.pricing import PriceTable
 from scheduler_service.planning.problem import Problem, PumpLimits, TankLimits
 from scheduler_service.site.model import PumpHistory, Site, Window
@@ -22,6 +22,7 @@ from scheduler_service.site.model import PumpHistory, Site, Window
 DEFAULT_MIN_PRESSURE_M = 14.0  # about 20 psi, a common regulatory floor
 _LOW_NODE_ALLOWANCE_M = 2.0  # room for tanks to work lower than under the model's own controls
 _CUT_OFF_BELOW_M = -1000.0  # EPANET gives a disconnected node an enormous negative pressure
+_GAUGE_NOISE_M = 0.05
 _HEADROOM_AFTER_RECOVERY = 0.1  # of the band
 
 
@@ -41,7 +42,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     billing, price_notes = build_billing(
         site, conditions.start, planning.horizon_s, conditions.billing
     )
-    tanks = {name: _tank_limits(site, conditions, name) for name in site.tanks}
+    tanks = {name: _tank_limits(site, conditions, name, conditions.reserve) for name in site.tanks}
     histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
     histories |= conditions.histories
     scenario = Scenario(
@@ -51,11 +52,21 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         hydraulic_step_s=site.hydraulic_step_s,
         levels_m={name: tank.start_m for name, tank in tanks.items()},
         pumps_running={name: history.running for name, history in histories.items()},
-        forecasts=[_on_plan_clock(site, conditions, f) for f in conditions.forecasts],
+        forecasts=[f.on_clock(site.zones, conditions.start) for f in conditions.forecasts],
+        link_states=conditions.link_states,
     )
     staged = stage(network, scenario)
     own_controls = replay(network, staged, time_limit_s)
     min_pressure_m, pressure_note = _min_pressures(site, own_controls)
+    margin = max(planning.demand_margin, conditions.early_margin)
+
+    def margin_model(sign: int) -> InpFile:
+        lasting, model = 1 + sign * planning.demand_margin, staged
+        if margin > planning.demand_margin:
+            surge = ((1 + sign * margin) / lasting, conditions.early_margin_s)
+            model = stage(network, replace(scenario, surge=surge))
+        return release_pumps(scale_demand(network, model, lasting), site.scheduled_pumps)
+
     problem = Problem(
         network=network,
         zone=site.zone,
@@ -65,7 +76,11 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         hydraulic_step_s=site.hydraulic_step_s,
         cyclic=planning.cyclic,
         model=release_pumps(staged, site.scheduled_pumps),
-        demand_margin=planning.demand_margin,
+        demand_margin=margin,
+        margin_lasts_s=planning.horizon_s
+        if margin == planning.demand_margin
+        else conditions.early_margin_s,
+        margin_models={1 + sign * margin: margin_model(sign) for sign in (1, -1) if margin},
         spares_starts=conditions.spares_starts,
         billing=billing,
         pumps={
@@ -73,6 +88,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
             for name in site.scheduled_pumps
         },
         tanks=tanks,
+        margin_tanks={n: _tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
         stations=site.stations,
         min_pressure_m=min_pressure_m,
         max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
@@ -87,16 +103,15 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     )
 
 
-def _tank_limits(site: Site, conditions: Conditions, name: str) -> TankLimits:
-    tank, given = site.network.tanks[name], site.tanks[name]
+def _tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -> TankLimits:
+    tank, given = site.network.tanks[name], site.with_reserve(name, reserve)
     start_m = conditions.levels_m.get(name, given.initial_level_m)
     start_m = min(max(start_m, tank.floor_m), tank.top_m)
     end_m = conditions.end_levels_m.get(name, given.end_level_m)
     if end_m is None:
         end_m = start_m
         if start_m > given.max_level_m:
-            band_m = given.max_level_m - given.min_level_m
-            end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * band_m
+            end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * given.band_m
     end_m = max(end_m, given.min_level_m)
     return TankLimits(start_m, given.min_level_m, given.max_level_m, end_m, given.may_fill)
 
@@ -124,16 +139,6 @@ def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHis
         outages=spans([*pump.outages, *conditions.outages.get(name, ())]),
         forced_runs=spans([*pump.forced_runs, *conditions.forced_runs.get(name, ())]),
     )
-
-
-def _on_plan_clock(site: Site, conditions: Conditions, forecast: Forecast) -> DemandSeries:
-    if forecast.zone is not None and forecast.zone not in site.zones:
-        raise InputError(
-            f"There is no zone {forecast.zone!r}. {suggest(forecast.zone, site.zones)}"
-        )
-    zone = None if forecast.zone is None else site.zones[forecast.zone]
-    start_s = (forecast.start - conditions.start).total_seconds()
-    return DemandSeries(zone, start_s, forecast.step_s, forecast.values, forecast.is_flow)
 
 
 def _min_pressures(site: Site, own_controls: Trace) -> tuple[Floats, list[str]]:
@@ -175,7 +180,7 @@ def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterato
     show = site.network.units.show_length
     for name, level_m in conditions.levels_m.items():
         tank = site.network.tanks[name]
-        if abs((held_m := min(max(level_m, tank.floor_m), tank.top_m)) - level_m) > 0.01:
+        if abs((held_m := min(max(level_m, tank.floor_m), tank.top_m)) - level_m) > _GAUGE_NOISE_M:
             yield (
                 f"Tank {name} reads {show(level_m)}, outside the model's range, "
                 f"and is taken as {show(held_m)}."

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scheduler_service.hydraulics.controls import Run, impose_runs
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.scenario import scale_demand
 from scheduler_service.hydraulics.simulation import Floats
 from scheduler_service.planning.billing import Billing
 from scheduler_service.planning.pricing import PriceTable
@@ -60,10 +59,13 @@ class Problem:
     cyclic: bool
     model: InpFile  # staged, with the scheduled pumps released from their controls
     demand_margin: float
+    margin_lasts_s: int
+    margin_models: dict[float, InpFile]  # by demand factor
     spares_starts: bool
     billing: Billing
     pumps: dict[str, PumpLimits]  # the scheduled ones
     tanks: dict[str, TankLimits]
+    margin_tanks: dict[str, TankLimits]  # under more or less demand than forecast
     stations: dict[str, Station]
     min_pressure_m: Floats  # by junction; infinite where there is no limit
     max_pressure_m: Floats
@@ -120,9 +122,10 @@ class Problem:
         return {name: find_runs(row > 0, self.boundaries_s) for name, row in rows}
 
     def model_at(self, demand_factor: float) -> InpFile:
-        if demand_factor == 1:
-            return self.model
-        return scale_demand(self.network, self.model, demand_factor)
+        return self.model if demand_factor == 1 else self.margin_models[demand_factor]
+
+    def tanks_at(self, demand_factor: float) -> dict[str, TankLimits]:
+        return self.tanks if demand_factor == 1 else self.margin_tanks
 
     def scheduled_model(self, schedule: Schedule, demand_factor: float = 1.0) -> InpFile:
         speeds = {name: pump.speed for name, pump in self.pumps.items()}

@@ -112,7 +112,10 @@ class _Audit:
             yield self._say(limit, asset, trace.time_s[np.argmax(holds)], seconds, "s", text)
 
     def _tank(self, name: str, trace: Trace, level_m: Floats) -> Iterator[Violation]:
-        tank, limits = self.problem.network.tanks[name], self.problem.tanks[name]
+        tank, limits = (
+            self.problem.network.tanks[name],
+            self.problem.tanks_at(self.demand_factor)[name],
+        )
         show, tolerance_m = self.units.show_length, self.problem.level_tolerance_m
         finished = trace.stopped_because is None
         walls = [("empty", "runs empty", level_m <= tank.floor_m + EMPTY_WITHIN_M)]

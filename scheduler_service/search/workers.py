@@ -73,6 +73,25 @@ class LocalWorkers:
     close = abandon
 
 
+class InlineWorkers:
+    """Does the work at once, in this process. Nothing is lost to handing it over, or can be stopped."""
+
+    count = 1
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        future: Future[T] = Future()
+        try:
+            future.set_result(function(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def abandon(self) -> None:
+        """Nothing is ever left running."""
+
+    close = abandon
+
+
 class DaskWorkers:
     def __init__(self, address: str) -> None:
         try:

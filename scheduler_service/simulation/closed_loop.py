@@ -10,6 +10,7 @@ from scheduler_service.daemon.service import Service
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import Effort
 from scheduler_service.search.workers import WorkerChoice
+from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.remote_plant import RemotePlant
 from scheduler_service.site.access import broker_of
@@ -26,15 +27,20 @@ def run_closed_loop(
     effort: Effort,
     workers: WorkerChoice,
     should_stop: Callable[[], bool],
+    on_serving: Callable[[str], None],
 ) -> Generator[Plan | None, None, None]:
-    """Yield the latest plan before each step of the plant. Time stands still during a search."""
+    """Yield the latest plan before each step of the plant, and after the last, until told to stop.
+
+    Time stands still during a search or a fit. `on_serving` is given the page's address.
+    """
     broker = broker_of(site)
     with ExitStack() as stack:
         service = stack.enter_context(
             closing(Service(site, effort, workers, lambda: plant.now, is_real_time=False))
         )
-        remote = RemotePlant(plant, broker, site.topic_prefix)
+        remote = RemotePlant(plant, Instruments(site), broker, site.topic_prefix)
         stack.callback(remote.link.close)
+        on_serving(service.http.url_with_token)
         controller, journal = service.controller, service.controller.journal
 
         def settle(is_done: Callable[[], bool], what: str) -> None:
@@ -42,7 +48,7 @@ def run_closed_loop(
             while not should_stop():
                 time.sleep(_PLANNING_MOMENT_S if controller.is_planning else _MOMENT_S)
                 service.step()
-                if controller.is_planning:
+                if controller.is_planning or service.is_calibrating:
                     deadline = time.monotonic() + _PATIENCE_S
                 elif is_done():
                     return
@@ -60,10 +66,13 @@ def run_closed_loop(
             return plan is None or heard.count(plan.sequence) == len(site.scheduled_pumps)
 
         settle(lambda: service.broker.link.connected and remote.link.connected, "does not connect")
-        while plant.now < until and not should_stop():
+        while not should_stop():
             expected = journal.reading_count + remote.publish_telemetry()
             settle(has_all_readings, "does not pass readings on")
             settle(has_latest_advice, "does not pass the advice on")
-            remote.obey()
+            if remote.obey():
+                expected = journal.reading_count + remote.publish_telemetry()
+                settle(has_all_readings, "does not pass readings on")
             yield controller.plan
-            plant.advance()
+            if plant.now < until:
+                plant.advance()

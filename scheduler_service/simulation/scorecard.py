@@ -1,43 +1,100 @@
-"""How a plant under advice fared against the same plant on its own controls."""
+"""Keep score of a run of the plant."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from datetime import timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.simulation import History
-from scheduler_service.planning.baseline import storage_adjustment
+from connectors.times import DAY_S, HOUR_S
+from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M, Floats, History
+from scheduler_service.planning.baseline import stored_water_values
 from scheduler_service.planning.billing import BillingNews, build_billing
-from scheduler_service.simulation.plant import Plant
+from scheduler_service.planning.problem import Problem
+from scheduler_service.simulation.plant import STEP, Plant
+from scheduler_service.simulation.result import Account
 from scheduler_service.site.model import Site
 
-
-@dataclass(frozen=True)
-class Account:
-    cost: float
-    energy_kwh: float
-    starts: int
+_LEVEL_SLACK_M, _PRESSURE_SLACK_M = 0.01, 0.05  # what no gauge would show
 
 
-@dataclass(frozen=True)
 class Scorecard:
-    advised: Account
-    unaided: Account
-    saving: float  # with the difference in final storage priced in
+    """`problem` gives the limits on pressure."""
+
+    def __init__(self, site: Site, problem: Problem, plant: Plant) -> None:
+        self.plant, self._site = plant, site
+        self._bounds_m = (
+            problem.min_pressure_m - _PRESSURE_SLACK_M,
+            problem.max_pressure_m + _PRESSURE_SLACK_M,
+        )
+        self._breached = np.zeros(len(site.network.junctions), dtype=bool)
+        self._breached_for = timedelta()
+        self._running = plant.running
+        self.starts_s: dict[str, list[int]] = {pump: [] for pump in site.pumps}
+
+    def note_step(self) -> list[str]:
+        """Call after each step. Returns the pumps that started in it."""
+        pressures_m, running = self.plant.pressures_m, self.plant.running
+        outside = (pressures_m < self._bounds_m[0]) | (pressures_m > self._bounds_m[1])
+        self._breached |= outside
+        self._breached_for += STEP * bool(outside.any())
+        started = [pump for pump, on in running.items() if on and not self._running[pump]]
+        for pump in started:
+            self.starts_s[pump].append(round((self.plant.now - self.plant.start).total_seconds()))
+        self._running = running
+        return started
+
+    def starts_in_last_day(self, pump: str) -> int:
+        return sum(at_s > self.starts_s[pump][-1] - DAY_S for at_s in self.starts_s[pump])
+
+    def account(self, alongside: Sequence[History]) -> Account:
+        """Stored water is priced alike for all the runs `alongside`, this one among them."""
+        site, run = self._site, self.plant.history
+        billing, _ = build_billing(site, self.plant.start, int(run.time_s[-1]), BillingNews())
+        bill, tanks = billing.bill(run), list(site.network.tanks.values())
+        start_cost = sum(site.pumps[p].start_cost * len(at_s) for p, at_s in self.starts_s.items())
+        volumes_m3 = np.zeros_like(run.level_m)
+        for n, tank in enumerate(tanks):
+            volumes_m3[:, n] = np.interp(run.level_m[:, n], *np.array(tank.volume_curve).T)
+        values = stored_water_values(
+            site.network, alongside, billing.prices_with_carbon.mean_per_kwh
+        )
+        adjustment = float((volumes_m3[0] - volumes_m3[-1]) @ values)
+        low_m, high_m = (
+            np.array([getattr(t, key) for t in site.tanks.values()])
+            for key in ("min_level_m", "max_level_m")
+        )
+        empty = run.level_m <= np.array([tank.floor_m for tank in tanks]) + EMPTY_WITHIN_M
+        outside = (run.level_m < low_m - _LEVEL_SLACK_M) | (run.level_m > high_m + _LEVEL_SLACK_M)
+        windows = (
+            sum(t - DAY_S < s <= t for s in at_s) for at_s in self.starts_s.values() for t in at_s
+        )
+        return Account(
+            bill=round(bill.total + start_cost, 2),
+            storage_adjustment=round(adjustment, 2),
+            cost=round(bill.total + start_cost + adjustment, 2),
+            demand_charge=round(bill.demand_charge, 2),
+            energy_kwh=round(float(run.integrate(run.pump_kw).sum()) / HOUR_S, 1),
+            starts=sum(map(len, self.starts_s.values())),
+            most_starts_in_24h=max(windows, default=0),
+            hours_outside_tank_limits=_hours(run, (outside | empty).any(axis=1)),
+            hours_empty=_hours(run, empty.any(axis=1)),
+            empty_tanks=[t.id for t, was in zip(tanks, empty[1:].any(axis=0), strict=True) if was],
+            hours_outside_pressure_limits=round(self._breached_for / timedelta(hours=1), 2),
+            breached_junctions=[
+                j for j, was in zip(site.network.junctions, self._breached, strict=True) if was
+            ],
+            storage_change_percent=self._storage_change_percent(run, volumes_m3.sum(axis=1)),
+        )
+
+    def _storage_change_percent(self, run: History, stored_m3: Floats) -> float:
+        """The first day is left out where there are enough, since it starts from the model's levels."""
+        end_s, tanks = int(run.time_s[-1]), self._site.network.tanks.values()
+        first_s = DAY_S if end_s >= 3 * DAY_S else 0
+        spans_s = ((first_s, min(end_s, first_s + DAY_S)), (max(0, end_s - DAY_S), end_s))
+        early, late = (run.means(stored_m3[:, None], np.array(span_s)).item() for span_s in spans_s)
+        capacity_m3 = sum(tank.mean_area_m2 * tank.range_m for tank in tanks)
+        return round(100 * (late - early) / capacity_m3, 1) if capacity_m3 else 0.0
 
 
-def score(site: Site, advised: Plant, unaided: Plant) -> Scorecard:
-    start, end = advised.start, advised.now
-    duration_s = round((end - start).total_seconds())
-    billing, _ = build_billing(site, start, duration_s, BillingNews())
-    prices = billing.prices
-
-    def account(history: History) -> Account:
-        starts = np.diff((history.pump_kw > 0).astype(int), axis=0, prepend=0) > 0
-        energy_kwh = float(history.integrate(history.pump_kw).sum()) / 3600
-        return Account(billing.bill(history).total, energy_kwh, int(starts.sum()))
-
-    ours, theirs = account(advised.history), account(unaided.history)
-    adjustment = storage_adjustment(
-        site.network, unaided.history, advised.history, prices.mean_per_kwh
-    )
-    return Scorecard(ours, theirs, theirs.cost + adjustment - ours.cost)
+def _hours(run: History, holds: Floats) -> float:
+    return round(float(run.integrate(holds.astype(float))) / HOUR_S, 2)

@@ -106,6 +106,7 @@ class _Resolver:
             influxdb=given.influxdb,
             service=given.service,
             calibration=given.calibration,
+            forecast=given.forecast,
             named_zones=tuple(given.zones),
             drift_m=self._metres(
                 ("calibration", "drift"),

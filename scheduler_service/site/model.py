@@ -1,7 +1,7 @@
 """A site as the rest of the service sees it: checked, in SI units and UTC."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -56,6 +56,10 @@ class TankSettings:
     end_level_m: float | None
     may_fill: bool
 
+    @property
+    def band_m(self) -> float:
+        return self.max_level_m - self.min_level_m
+
 
 @dataclass(frozen=True)
 class Site:
@@ -84,6 +88,7 @@ class Site:
     influxdb: link_schema.InfluxDb | None
     service: schema.Service
     calibration: schema.Calibration
+    forecast: schema.Forecasting
     named_zones: tuple[str, ...]  # those that the site file defines
     drift_m: float  # the pressure error that sets off a calibration
     model_version: int = 0  # the calibration in `network`; 0 is the user's own file
@@ -122,6 +127,15 @@ class Site:
     @property
     def state_dir(self) -> Path:
         return self.path.parent / self.service.state_dir
+
+    def with_reserve(self, name: str, reserve: float) -> TankSettings:
+        """A tank's band, kept that share of its range off the floor, and half of it off the top."""
+        tank, band = self.network.tanks[name], self.tanks[name]
+        reserve_m = reserve * tank.range_m
+        low_m, high_m = max(band.min_level_m, tank.floor_m + reserve_m), band.max_level_m
+        if not band.may_fill:
+            high_m = max(min(high_m, tank.top_m - reserve_m / 2), band.end_level_m or 0)
+        return replace(band, min_level_m=low_m, max_level_m=high_m) if low_m < high_m else band
 
     def default_start(self, now: datetime) -> datetime:
         """The site's own start, or else the model's start clock time.

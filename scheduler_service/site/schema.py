@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from connectors.errors import suggest
-from connectors.settings import Seconds, Table, Zone
+from connectors.settings import Region, Seconds, Table, Zone
 from connectors.tables.dates import DateOrder
 from connectors.text import parse_code_page
 from connectors.times import (
@@ -207,6 +207,12 @@ class Calibration(Table):
     drift: Quantity = "1 m"
 
 
+class Forecasting(Table):
+    automatic: bool = True
+    holidays: Region | None = None
+    max_margin: Percentage = 0.15
+
+
 class Service(Table):
     state_dir: str = "state"
     http: Address | None = None
@@ -215,6 +221,7 @@ class Service(Table):
     daily_plan_clock_s: ClockTime = Field(0, alias="daily_plan_at")
     replan_every_s: Annotated[Seconds, _between(300, WEEK_S)] = Field(HOUR_S, alias="replan_every")
     replan_drift: Percentage = 0.1
+    reserve: Percentage = 0.08
     commit_ahead_s: Seconds = Field(900, alias="commit_ahead")
     min_saving: Percentage = 0.01
     stale_after_s: Annotated[Seconds, _between(1, WEEK_S)] = Field(900, alias="stale_after")
@@ -248,6 +255,7 @@ class SiteFile(Table):
     min_pressure: dict[str, Quantity] = Field(default_factory=dict)
     max_pressure: dict[str, Quantity] = Field(default_factory=dict)
     calibration: Calibration = Field(default_factory=lambda: Calibration.model_validate({}))
+    forecast: Forecasting = Field(default_factory=lambda: Forecasting.model_validate({}))
     sensors: list[Sensor] = Field(default_factory=list, max_length=10_000)
     sparkplug: Sparkplug | None = None
     influxdb: InfluxDb | None = None

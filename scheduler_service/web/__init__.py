@@ -1,1 +1,1 @@
-"""HTML reports: one self-contained file each, with no script and nothing to fetch."""
+"""The operator page and the HTML reports, from one set of components, with nothing to fetch."""

@@ -14,7 +14,7 @@ _MOST_TICKS = 5
 
 @dataclass(frozen=True)
 class Trace:
-    style: str  # a class of the style sheet: measured, dropped, before, after or band
+    style: str  # a class of the style sheet: measured, dropped, before, after, band or now
     x: ArrayLike
     y: ArrayLike  # NaN breaks a line
 

@@ -3,7 +3,6 @@
 import json
 import signal
 from contextlib import closing
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -22,6 +21,7 @@ from scheduler_service.planning.planner import Effort
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.simulation.desk import Desk
 from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.truth import Truth
 from scheduler_service.site.access import influx_of
 from scheduler_service.site.load import load_site
 from tests.support.servers import INFLUX_PASSWORD, eventually, http, run_command
@@ -52,13 +52,11 @@ def influx_settings(server):
 def level_error_m(site, real, document):
     """How far the real tank strays from the plan's prediction when the pumps follow it."""
     plan, levels_m = Plan.model_validate(document), []
-    with closing(
-        Plant(replace(site, network=real), plan.start, timedelta(days=1), obeys=True)
-    ) as plant:
+    with closing(Plant(site, plan.start, timedelta(days=1), Truth(real))) as plant:
         for step in range(24 * 12):
             if step % 12 == 0:
-                levels_m.append(plant.telemetry().levels_m["Tower"])
-            plant.switch({name: pump.is_running(plant.now) for name, pump in plan.pumps.items()})
+                levels_m.append(plant.levels_m["Tower"])
+            plant.obey({name: pump.is_running(plant.now) for name, pump in plan.pumps.items()})
             plant.advance()
     return max(abs(a - b) for a, b in zip(levels_m, plan.tanks["Tower"].level_m, strict=False))
 
@@ -159,7 +157,7 @@ def recalibrate(tmp_path, workers, cleanup):
         desk.now += timedelta(days=2)
         for kind, name, time, value in two_days(site, real_of(site), desk.now):
             desk.controller.handle(Reading(kind, name, value, time, is_backfill=True))
-        recalibrator.note_pressure()
+        recalibrator.note(Reading("pressure", "Town", 30.0, midnight()))
         recalibrator.handle(command) if command else recalibrator.tick()
         eventually(lambda: recalibrator.tick() or not recalibrator.is_busy, "the calibration's end")
         latest = recalibrator.latest

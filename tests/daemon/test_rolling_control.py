@@ -12,8 +12,10 @@ from scheduler_service.daemon.outlet import Outlet
 from scheduler_service.daemon.timetable import DAILY, Timetable
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.planning.planner import Effort
-from scheduler_service.simulation.desk import Desk
+from scheduler_service.simulation.desk import Desk, InlinePlanner
+from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.truth import steady_truth
 from scheduler_service.site.model import Window
 from tariffs.price_list import PriceList
 from tariffs.prices import Price
@@ -40,7 +42,11 @@ class Rig(Desk):
     def __init__(self, site, workers, now):
         self.said = Recorder()
         super().__init__(
-            site, now, Effort(max_evaluations=120, time_limit_s=200), workers, [self.said]
+            site,
+            now,
+            Effort(max_evaluations=120, time_limit_s=200),
+            InlinePlanner(workers),
+            [self.said],
         )
 
     def tell(self, *inputs, level=None, after=timedelta()):
@@ -67,6 +73,11 @@ def make_rig(tmp_path, workers, cleanup):
     return make
 
 
+def plant_for(rig, duration, demand_factor=1):
+    site = rig.controller.site
+    return Plant(site, MONDAY, duration, steady_truth(site, MONDAY, duration, demand_factor))
+
+
 def states(plan, start, hours):
     return [
         [pump.is_running(start + h * HOUR + 30 * MINUTE) for h in range(hours)]
@@ -76,15 +87,13 @@ def states(plan, start, hours):
 
 def test_four_days_with_more_demand_than_modelled(make_rig):
     rig = make_rig(f"{LIMITS}[service]\nreplan_every = '3h'")
-    with closing(
-        Plant(rig.controller.site, MONDAY, 96 * HOUR, obeys=True, demand_factor=1.06)
-    ) as plant:
+    with closing(plant_for(rig, 96 * HOUR, 1.06)) as plant:
         while plant.now < MONDAY + 96 * HOUR:
-            rig.drive(plant)
+            rig.drive(plant, Instruments(rig.controller.site))
         history = plant.history
     assert 0.7 < history.level_m.min() < history.level_m.max() < 5.7
     daily_mean_m = [history.level_m[history.time_s // 86400 == day].mean() for day in range(4)]
-    assert abs(daily_mean_m[3] - daily_mean_m[1]) < 0.5
+    assert min(daily_mean_m) > 2.8  # it began at 3
     for running in (history.pump_kw > 0).T:
         starts_s = history.time_s[np.diff(running, prepend=False) & running]
         stops_s = history.time_s[np.diff(running, prepend=False) & ~running]
@@ -92,7 +101,9 @@ def test_four_days_with_more_demand_than_modelled(make_rig):
         assert (stops_s - starts_s[: len(stops_s)] >= 7200).all()
     assert [plan.sequence for plan in rig.said.plans] == list(range(1, len(rig.said.plans) + 1))
     assert sum(DAILY in plan.reason for plan in rig.said.plans) == 3
-    assert all(plan.tanks["Tower"].end_level_m == 3 for plan in rig.said.plans)
+    assert all(
+        plan.tanks["Tower"].end_level_m == 3 for plan in rig.said.plans if DAILY in plan.reason
+    )
 
 
 def test_a_replan_without_news_keeps_the_published_runs(make_rig):
@@ -300,9 +311,9 @@ def test_the_months_peak_is_metered_kept_across_a_restart_and_let_go(make_rig, t
 def test_without_a_power_reading_the_peak_comes_from_the_pumps_that_ran(make_rig, tmp_path):
     (tmp_path / "t.toml").write_text("price_per_kwh = 0.1\n[[demand_charges]]\nprice_per_kw = 9")
     rig = make_rig("tariff = 't.toml'\n[meters.site]\nother_load_kw = 4")
-    with closing(Plant(rig.controller.site, MONDAY, 13 * HOUR, obeys=True)) as plant:
+    with closing(plant_for(rig, 13 * HOUR)) as plant:
         while plant.now < MONDAY + 12 * HOUR:
-            rig.drive(plant)
+            rig.drive(plant, Instruments(rig.controller.site))
         drawn_kw = plant.history.pump_kw.sum(axis=1).max() + 4
     (peak_kw,) = rig.controller.situation.peaks.peaks_kw.values()
     assert drawn_kw > 20

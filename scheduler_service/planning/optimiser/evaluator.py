@@ -55,9 +55,7 @@ class Evaluator:
         self.initial_state = np.zeros(self.engine.state_size)
         self.initial_state[: len(self.bands)] = [t.start_m for t in problem.tanks.values()] * cases
         self.step_price_per_kw = self.prices.per_kw(problem.boundaries_s)
-        elements = len(problem.network.nodes) + len(problem.network.links)
-        # A nominal time, the same on every machine, so that sizing work by it stays repeatable.
-        self.solve_effort_s = 7e-6 + 0.09e-6 * elements
+        self.solve_effort_s = problem.network.solve_effort_s
         self.step_effort_s = self.solve_effort_s * self.engine.solves_per_step
         self.run_effort_s = self.step_effort_s * problem.step_count
         self.run_time_s = self.run_effort_s  # as measured on the latest run
@@ -209,7 +207,7 @@ class Evaluator:
         problem, rows = self.problem, []
         slack_m = problem.level_tolerance_m * 0.99
         for factor in problem.demand_factors:
-            for name, limits in problem.tanks.items():
+            for name, limits in problem.tanks_at(factor).items():
                 tank = problem.network.tanks[name]
                 low_m = max(limits.min_m - slack_m, tank.floor_m + WALL_M)
                 high_m = limits.max_m + slack_m

@@ -33,11 +33,13 @@ _CLEARANCE_DECAY, _MOST_CLEARANCE = 0.85, 0.02
 
 
 class GuidedStrategy:
-    def __init__(self, evaluator: Evaluator, rng: np.random.Generator, mends_first: bool) -> None:
+    def __init__(
+        self, evaluator: Evaluator, rng: np.random.Generator, mends_first: bool, seconds_left: float
+    ) -> None:
         """With `mends_first`, the quickest way to a valid plan comes before any leap."""
         self._rng = rng
         self._combinations = sensitivities.Combinations(evaluator)
-        self._stride = sensitivities.choose_stride(evaluator, self._combinations)
+        self._stride = sensitivities.choose_stride(evaluator, self._combinations, seconds_left)
         self._measured: tuple[Schedule, sensitivities.Sensitivities] | None = None
         self._episode: tuple[Trial, Trial] | None = None  # where it began, and where it stands
         self._base: Trial | None = None

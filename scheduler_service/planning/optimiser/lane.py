@@ -1,5 +1,6 @@
 """Which strategies a lane runs, and how it divides its time between them."""
 
+import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -43,7 +44,9 @@ class Lane:
             population = PopulationStrategy(make, rng)
             self._members = [_Member(population, 1, 0)]
             return
-        self._members = [_Member(GuidedStrategy(evaluator, rng, mends_first=turn.lane == 0), 1, 0)]
+        seconds_left = turn.deadline - time.time() if turn.timed else np.inf
+        guided = GuidedStrategy(evaluator, rng, turn.lane == 0, seconds_left)
+        self._members = [_Member(guided, 1, 0)]
         if (
             share := min(_MOST_BEAM_SHARE, affordable_width(evaluator) / _FULL_BEAM_WIDTH)
         ) > _LEAST_SHARE:

@@ -21,7 +21,7 @@ _STRONGEST_TRIP = 5
 _INSIDE_M = 0.002  # keeps a full tank open, so that what it would take can be seen
 _SHORTEST_STRIDE_S = 1800
 _LONGEST_STRIDE_S = 3 * 3600
-_EFFORT_S = 4.0
+_EFFORT_S, _MOST_SHARE = 4.0, 0.25  # for one measuring: its nominal time, and of the time left
 PROBE_SOLVES = 5  # a probe starts further from its answer than an ordinary step does
 
 
@@ -79,9 +79,10 @@ def measuring_effort_s(evaluator: Evaluator, combinations: Combinations, stride:
     return solves * evaluator.solve_effort_s * evaluator.problem.step_count / stride
 
 
-def choose_stride(evaluator: Evaluator, combinations: Combinations) -> int:
+def choose_stride(evaluator: Evaluator, combinations: Combinations, seconds_left: float) -> int:
     step_s = evaluator.problem.step_s
-    affordable = round(measuring_effort_s(evaluator, combinations, 1) / _EFFORT_S)
+    effort_s = min(_EFFORT_S, _MOST_SHARE * max(seconds_left, 0.1))
+    affordable = round(measuring_effort_s(evaluator, combinations, 1) / effort_s)
     return max(1, _SHORTEST_STRIDE_S // step_s, min(affordable, _LONGEST_STRIDE_S // step_s))
 
 

@@ -1,0 +1,128 @@
+"""`backtest`: what the service would have saved, and whether it would have been safe."""
+
+import logging
+import math
+import sys
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from connectors.errors import InputError
+from connectors.times import format_utc
+from scheduler_service.cli import options
+from scheduler_service.cli.terminal import aligned, show
+
+_SECONDS_A_DAY = 40
+
+
+def _parse_share(text: str) -> float:
+    try:
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        share = math.nan
+    if not 0 <= share <= 0.5:
+        raise typer.BadParameter(f"{text!r} is not a percentage up to 50. Write it like 10%.")
+    return share
+
+
+def _share(text: str) -> typer.models.OptionInfo:
+    return typer.Option(parser=_parse_share, metavar="PERCENT", help=f"{text} Default: 10%.")
+
+
+def backtest(
+    site_path: options.SitePath,
+    days: Annotated[
+        float, typer.Option(min=0.25, max=366, metavar="N", help="Days to simulate.")
+    ] = 7,
+    start: options.Start = None,
+    json_path: Annotated[
+        Path | None, options.file("--json", "Write the result; - is standard output.")
+    ] = None,
+    report: options.Report = None,
+    tariff: options.TariffPath = None,
+    demand: Annotated[
+        Path | None, options.file("--demand", "Recorded demand, in place of a random error.")
+    ] = None,
+    demand_error: Annotated[float | None, _share("How far the plant's demand strays.")] = None,
+    roughness_error: Annotated[float | None, _share("How far its roughness does.")] = None,
+    noise: Annotated[bool, typer.Option(help="Sensors are noisy, and drop out.")] = True,
+    trip: Annotated[bool, typer.Option(help="The largest pump trips for six hours.")] = True,
+    burst: Annotated[bool, typer.Option(help="A main bursts for six hours.")] = True,
+    calibration: Annotated[bool, typer.Option(help="The service recalibrates.")] = True,
+    foresight: Annotated[
+        bool, typer.Option("--foresight", help="Also run a service that knows the plant exactly.")
+    ] = False,
+    algorithm: options.Algorithm = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(
+            parser=options.parse_seconds,
+            metavar="SECONDS",
+            help=f"Wall time for everything. Default: {_SECONDS_A_DAY} for each day.",
+        ),
+    ] = None,
+    max_evaluations: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="For each plan; the result is then repeatable."),
+    ] = None,
+    seed: options.Seed = 0,
+    worker_count: Annotated[
+        int, typer.Option("--workers", min=1, metavar="N", help="Search processes.")
+    ] = 1,
+) -> None:
+    """Run the service against a simulated plant, beside that plant on its own controls."""
+    with options.stop_on_signals() as stop:
+        from scheduler_service.cli.progress import showing_share
+        from scheduler_service.planning.optimiser import WORKER_MODULE
+        from scheduler_service.search.workers import InlineWorkers, LocalWorkers
+        from scheduler_service.simulation import wording
+        from scheduler_service.simulation.backtest import Trial, run_backtest
+        from scheduler_service.simulation.recorded import read_recorded_demand
+        from scheduler_service.simulation.report import backtest_report
+        from scheduler_service.simulation.truth import Mismatch
+        from scheduler_service.site.load import load_site
+        from scheduler_service.site.model import Window
+
+        options.start_logging(logging.ERROR)
+        site = load_site(site_path, tariff=tariff)
+        options.check_outputs([json_path, report], [*site.files, *filter(None, [demand])])
+        recorded = read_recorded_demand(site, demand) if demand else []
+        first = options.start_of(site, start, datetime.now(UTC))
+        first = max(each.start for each in recorded) if recorded and start is None else first
+        span = Window(first, first + timedelta(minutes=5 * round(288 * days)))
+        if short := [each for each in recorded if each.start > span.start or each.end < span.end]:
+            raise InputError(
+                f"{demand}: runs from {format_utc(short[0].start)} to {format_utc(short[0].end)}. "
+                "Choose --start and --days within that."
+            )
+        errors = {"demand_error": demand_error, "roughness_error": roughness_error}
+        stated = {name: share for name, share in errors.items() if share is not None}
+        mismatch = Mismatch(noise=float(noise), drop_outs=noise, trip=trip, burst=burst, **stated)
+        unhurried = 10 if max_evaluations else 1  # so that the evaluations are what ends a search
+        limit_s = time_limit or unhurried * _SECONDS_A_DAY * max(1, days) * (1 + foresight)
+        effort = options.effort(algorithm, options.seconds_left(limit_s), max_evaluations, seed)
+        pool = InlineWorkers() if worker_count == 1 else LocalWorkers(worker_count, WORKER_MODULE)
+        with closing(pool), showing_share(site.name) as on_progress:
+            trial = Trial(
+                span=span,
+                mismatch=mismatch,
+                effort=replace(effort, should_stop=stop.is_set),
+                recorded=recorded,
+                calibrates=calibration,
+                with_foresight=foresight,
+                on_progress=on_progress,
+            )
+            done = run_backtest(site, trial, pool)
+        result = done.result
+        options.write_output(json_path, result.to_json() + "\n")
+        options.write_output(report, backtest_report(site, done) if report else "")
+    lines = [*aligned(wording.account_rows(result)), "", *aligned(wording.control_rows(result)), ""]
+    lines += [*wording.verdict(result), *(f"Plant: {line}" for line in result.plant)]
+    lines += [f"Note: {warning}" for warning in result.warnings]
+    show(lines, sys.stderr if Path("-") in (json_path, report) else sys.stdout)
+    if not result.safe:
+        raise typer.Exit(options.NO_VALID_RESULT)

@@ -1,0 +1,1 @@
+"""Past demand, and perhaps weather and holidays, to future demand."""

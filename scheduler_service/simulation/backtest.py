@@ -1,0 +1,223 @@
+"""The real control logic against a plant that differs from its model, beside that plant unaided."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from connectors.errors import InputError, list_some
+from connectors.times import format_duration
+from scheduler_service.daemon.inputs import ControlInput, OutageCommand
+from scheduler_service.daemon.outlet import Json
+from scheduler_service.hydraulics.simulation import History, SolverError
+from scheduler_service.planning.conditions import Conditions, Forecast
+from scheduler_service.planning.planner import Effort
+from scheduler_service.planning.prepare import prepare
+from scheduler_service.search.workers import Workers
+from scheduler_service.simulation.advised_run import AdvisedRun
+from scheduler_service.simulation.instruments import Instruments
+from scheduler_service.simulation.pace import Pace
+from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.result import Account, Backtest, Control
+from scheduler_service.simulation.scorecard import Scorecard
+from scheduler_service.simulation.truth import Mismatch, Truth, draw_truth
+from scheduler_service.site.model import Site, Window
+from tariffs.coverage import PREVIOUS_DAY
+
+_CLOSING_SHARE = 0.08  # of the time limit, for the baseline and the accounts
+_TELLING_SAVING = 0.01  # a share of less than this says nothing
+_CALIBRATION_SHARE = 0.02  # likewise, for each fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    span: Window
+    mismatch: Mismatch
+    effort: Effort  # its time limit is for the whole backtest, and its evaluations for each plan
+    recorded: Sequence[Forecast] = ()
+    calibrates: bool = True
+    with_foresight: bool = False
+    on_progress: Callable[[float], None] | None = None  # the share done
+
+
+@dataclass(frozen=True)
+class Backtested:
+    result: Backtest
+    advised: History
+    baseline: History
+    events: list[Json]
+
+
+def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
+    """Stops early, and says so, at the time limit or on request."""
+    began, span, effort = time.monotonic(), trial.span, trial.effort
+    assert effort.time_limit_s is not None
+    site, warnings = _with_prices_throughout(site, span)
+    prepared = prepare(site, Conditions(span.start))
+    truth = draw_truth(site, span, trial.mismatch, trial.recorded, effort.seed)
+    deadline = began + (1 - _CLOSING_SHARE) * effort.time_limit_s
+    with ExitStack() as stack:
+
+        def enter(
+            of: Site, instruments: Instruments, known: Sequence[ControlInput] = ()
+        ) -> AdvisedRun:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="pump-scheduler-"))
+            run = AdvisedRun(
+                _at_desk(of, folder),
+                prepared.problem,
+                span,
+                effort,
+                truth,
+                instruments,
+                workers,
+                pace,
+            )
+            for given in known:
+                run.desk.controller.handle(given)
+            return stack.enter_context(closing(run))
+
+        pace = Pace(site, span, deadline, 1 + trial.with_foresight)
+        ours = _with_calibration(
+            site, trial.calibrates, max(1.0, _CALIBRATION_SHARE * effort.time_limit_s)
+        )
+        noisy = Instruments(site, trial.mismatch.noise, trial.mismatch.drop_outs, effort.seed)
+        runs = [enter(ours, noisy)]
+        if trial.with_foresight:
+            outages = [OutageCommand(None, t.pump, t.window) for t in filter(None, [truth.trip])]
+            runs.append(
+                enter(_all_knowing(site, truth), Instruments(site), [*truth.demand, *outages])
+            )
+        unaided = stack.enter_context(
+            closing(Plant(site, span.start, span.end - span.start, truth))
+        )
+        baseline = Scorecard(site, prepared.problem, unaided)
+        try:
+            while unaided.now < span.end:
+                for run in runs:
+                    run.advance()
+                unaided.advance()
+                baseline.note_step()
+                if trial.on_progress is not None:
+                    trial.on_progress((unaided.now - span.start) / (span.end - span.start))
+                if effort.should_stop() or time.monotonic() > deadline + 0.04 * effort.time_limit_s:
+                    break
+        except SolverError as error:
+            raise InputError(
+                f"{site.path}: the simulated plant cannot be solved ({error}). Run `check`, or try --no-trip."
+            ) from None
+        cards = [baseline, *(run.card for run in runs)]
+        histories = [card.plant.history for card in cards]
+        theirs, advised, *foresight = (card.account(histories[:2]) for card in cards)
+    if unaided.now < span.end:
+        done = format_duration((unaided.now - span.start).total_seconds())
+        warnings.append(f"The backtest was stopped after {done}. Allow it more time.")
+    control = runs[0].control()
+    concerns = list(_concerns(advised, theirs, control))
+    # A plant that runs dry is cheap because it does not deliver the water.
+    saving = (
+        None if advised.hours_empty > theirs.hours_empty else round(theirs.cost - advised.cost, 2)
+    )
+    if theirs.empty_tanks:
+        warnings.append(
+            f"The own controls let {list_some(theirs.empty_tanks)} run empty, which flatters their bill."
+        )
+    best = theirs.cost - foresight[0].cost if foresight else 0
+    result = Backtest(
+        site=site.name,
+        start=span.start,
+        end=unaided.now,
+        currency=site.currency,
+        safe=not concerns,
+        concerns=concerns,
+        saving=saving,
+        saving_percent=round(100 * saving / theirs.cost, 1)
+        if saving is not None and theirs.cost > 0
+        else None,
+        share_of_foresight_percent=round(100 * saving / best, 1)
+        if saving is not None and best > _TELLING_SAVING * abs(theirs.cost)
+        else None,
+        advised=advised,
+        baseline=theirs,
+        foresight=next(iter(foresight), None),
+        control=control,
+        plant=list(_differences(site, trial, truth)),
+        warnings=[*warnings, *prepared.warnings, *pace.notes()],
+        seed=effort.seed,
+        elapsed_s=round(time.monotonic() - began, 1),
+    )
+    return Backtested(result, histories[1], histories[0], runs[0].events)
+
+
+def _with_prices_throughout(site: Site, span: Window) -> tuple[Site, list[str]]:
+    """The last plans look past the end, where a file of recorded prices may stop."""
+    covered = [
+        pump.tariff.priced(span.start, span.end, site.fallback_price)
+        for pump in site.pumps.values()
+    ]
+    notes = list(dict.fromkeys(note for each in covered for note in each.notes))
+    return replace(
+        site, fallback_price=PREVIOUS_DAY if site.fallback_price is None else site.fallback_price
+    ), notes
+
+
+def _at_desk(site: Site, folder: str) -> Site:
+    """Cut off from the real site's state and history."""
+    service = site.service.model_copy(update={"state_dir": folder, "shadow": False})
+    return replace(site, service=service, influxdb=None, sensors=())
+
+
+def _with_calibration(site: Site, is_on: bool, limit_s: float) -> Site:
+    limit_s = min(limit_s, site.calibration.time_limit_s)
+    changes = {"automatic": is_on and site.calibration.automatic, "time_limit_s": limit_s}
+    return replace(site, calibration=site.calibration.model_copy(update=changes))
+
+
+def _all_knowing(site: Site, truth: Truth) -> Site:
+    """It has the true pipes and is told the true demand, so it needs no margin."""
+    return replace(
+        _with_calibration(site, False, 1),
+        network=truth.network,
+        zones=site.zones | truth.zones,
+        planning=site.planning.model_copy(update={"demand_margin": 0.0}),
+        forecast=site.forecast.model_copy(update={"automatic": False, "max_margin": 0.0}),
+    )
+
+
+def _concerns(advised: Account, baseline: Account, control: Control) -> Iterator[str]:
+    if advised.empty_tanks:
+        yield f"{list_some(advised.empty_tanks)} ran empty, for {advised.hours_empty:g} h."
+    if ours_alone := [
+        j for j in advised.breached_junctions if j not in baseline.breached_junctions
+    ]:
+        yield f"Pressure left its limits at {list_some(ours_alone)}, unlike under the own controls."
+    if control.starts_advised_over_limit:
+        yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
+    if not control.plans:
+        yield "No feasible plan was found, so the plant ran on its own controls."
+
+
+def _differences(site: Site, trial: Trial, truth: Truth) -> Iterator[str]:
+    def when(moment: datetime) -> str:
+        return f"{moment.astimezone(site.zone):%a %d %b %H:%M}"
+
+    mismatch = trial.mismatch
+    if trial.recorded:
+        yield "Demand is as recorded."
+    elif mismatch.demand_error:
+        yield f"Demand errs by {mismatch.demand_error:.0%} in each pressure zone, for hours at a time."
+    if mismatch.roughness_error:
+        yield f"Roughness errs by {mismatch.roughness_error:.0%} for each diameter, mostly for the worse."
+    if mismatch.noise:
+        yield "Sensors are noisy."
+    if mismatch.drop_outs:
+        yield "Each sensor drops out for about half an hour every three days."
+    if trip := truth.trip:
+        yield f"Pump {trip.pump} trips from {when(trip.window.start)} to {when(trip.window.end)}."
+    if burst := truth.burst:
+        units = site.network.units
+        yield (
+            f"A burst at {burst.junction} loses {burst.flow_m3s / units.m3s_per_flow:.4g} {units.flow} "
+            f"from {when(burst.window.start)} to {when(burst.window.end)}."
+        )

@@ -1,0 +1,66 @@
+"""The simulated plant's sensors, with their noise and drop-outs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scheduler_service.daemon.inputs import Reading
+from scheduler_service.simulation.plant import STEP, Plant
+from scheduler_service.site.model import Site
+from scheduler_service.site.sensors import Kind
+
+_LEVEL_NOISE_M, _PRESSURE_NOISE_M, _FLOW_NOISE = 0.01, 0.05, 0.01
+_GAUGE_COUNT = 20
+_STEPS_BETWEEN_DROP_OUTS, _STEPS_OF_DROP_OUT = 3 * 86400 / STEP.seconds, 1800 / STEP.seconds
+
+
+class Instruments:
+    """Every tank and pump, and the site's own flow meters and pressure gauges.
+
+    Where the site maps none, each pump and source has a meter, and some junctions have a gauge.
+    """
+
+    def __init__(
+        self, site: Site, noise: float = 0.0, drop_outs: bool = False, seed: int = 0
+    ) -> None:
+        network, self._rng = site.network, np.random.default_rng([seed, 1])
+        self._noise, self._drop_outs = noise, drop_outs
+        sources = set(network.reservoirs)
+        outlets = (n for n, link in network.links.items() if {link.start, link.end} & sources)
+        self._meters = [s.element for s in site.sensors if s.kind == "flow"]
+        self._meters = self._meters or list(dict.fromkeys([*network.pumps, *outlets]))
+        gauges = [s.element for s in site.sensors if s.kind == "pressure"]
+        served = [name for name, junction in network.junctions.items() if junction.has_demand]
+        gauges = gauges or list(self._rng.permutation(served)[:_GAUGE_COUNT])
+        self._gauges = {name: n for n, name in enumerate(network.junctions) if name in gauges}
+        self._silent: set[tuple[Kind, str]] = set()
+
+    def read(self, plant: Plant) -> list[Reading]:
+        """Once a step."""
+        readings = [*self._stored(plant), *self._moving(plant)]
+        for reading in readings if self._drop_outs else ():
+            key = reading.kind, reading.element
+            steps = _STEPS_OF_DROP_OUT if key in self._silent else _STEPS_BETWEEN_DROP_OUTS
+            if self._rng.random() < 1 / steps:
+                self._silent ^= {key}
+        return [r for r in readings if (r.kind, r.element) not in self._silent]
+
+    def read_changes(self, plant: Plant) -> list[Reading]:
+        """What a SCADA reports at once when a pump switches."""
+        return [r for r in self._moving(plant) if (r.kind, r.element) not in self._silent]
+
+    def _stored(self, plant: Plant) -> Iterator[Reading]:
+        for name, level_m in plant.levels_m.items():
+            yield Reading("level", name, level_m + self._error(_LEVEL_NOISE_M), plant.now)
+
+    def _moving(self, plant: Plant) -> Iterator[Reading]:
+        for name, running in plant.running.items():
+            yield Reading("pump", name, float(running), plant.now)
+        for name, flow_m3s in plant.flows_m3s(self._meters).items():
+            yield Reading("flow", name, flow_m3s * (1 + self._error(_FLOW_NOISE)), plant.now)
+        for name, column in self._gauges.items():
+            head_m = float(plant.pressures_m[column]) + self._error(_PRESSURE_NOISE_M)
+            yield Reading("pressure", name, head_m, plant.now)
+
+    def _error(self, deviation: float) -> float:
+        return self._noise * deviation * self._rng.standard_normal()

@@ -1,0 +1,52 @@
+"""Share a backtest's time among the plans still to come."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from scheduler_service.daemon.replanning import Request
+from scheduler_service.site.model import Site, Window
+
+_FRESH_PLAN_WEIGHT = 3
+_RETRY_WEIGHT = 0.1  # while no plan is feasible, the controller asks every few minutes
+_SHORTEST_SEARCH_S = 0.3
+_ASSUMED_S = 43_200  # of the timetable's rate of plans, until the real rate shows
+
+
+class Pace:
+    def __init__(self, site: Site, span: Window, deadline: float, runs: int) -> None:
+        self._site, self._span, self._deadline = site, span, deadline
+        self._began, self._searched_s = time.monotonic(), 0.0
+        self._weight = runs * (_ASSUMED_S / site.service.replan_every_s + _FRESH_PLAN_WEIGHT)
+        self._given_s: list[float] = []
+
+    @contextmanager
+    def search(self, request: Request, is_retry: bool) -> Iterator[float]:
+        """Yields its time limit."""
+        began = time.monotonic()
+        if request.effort.max_evaluations is None:
+            self._given_s.append(limit_s := self._limit_s(request, is_retry))
+        else:
+            limit_s = max(_SHORTEST_SEARCH_S, self._deadline - began)
+        try:
+            yield limit_s
+        finally:
+            self._searched_s += time.monotonic() - began
+
+    def notes(self) -> Iterator[str]:
+        real_s = self._site.planning.time_limit_s
+        if self._given_s and (mean_s := sum(self._given_s) / len(self._given_s)) < real_s / 2:
+            yield f"A search had {mean_s:.1f} s on average, where the daemon would have {real_s:g} s."
+
+    def _limit_s(self, request: Request, is_retry: bool) -> float:
+        weight = _FRESH_PLAN_WEIGHT if request.wants_fresh or request.on_grid is None else 1
+        share = _RETRY_WEIGHT if is_retry else 1
+        past_s = (request.now - self._span.start).total_seconds() + _ASSUMED_S
+        growth = (self._span.end - request.now).total_seconds() / past_s
+        now = time.monotonic()
+        free_s = self._deadline - now - (now - self._began - self._searched_s) * growth
+        # A search may end early, or need a second try.
+        use = (self._searched_s + 5) / (sum(self._given_s) + 5)
+        share_s = free_s / use * share * weight / (self._weight * growth + 2 * _FRESH_PLAN_WEIGHT)
+        self._weight += share * weight
+        return min(max(share_s, _SHORTEST_SEARCH_S), self._site.planning.time_limit_s)

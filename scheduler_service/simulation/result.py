@@ -1,0 +1,61 @@
+"""The backtest document."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+
+class Account(BaseModel):
+    """How one run of the plant went."""
+
+    bill: float  # energy, demand charges, starts and carbon
+    storage_adjustment: float  # the cost of ending with the storage that it began with
+    cost: float  # the two together
+    demand_charge: float
+    energy_kwh: float
+    starts: int
+    most_starts_in_24h: int  # of any one pump
+    hours_outside_tank_limits: float
+    hours_empty: float
+    empty_tanks: list[str]
+    hours_outside_pressure_limits: float
+    breached_junctions: list[str]
+    storage_change_percent: float  # of all storage: the last day's mean against the second day's
+
+
+class Control(BaseModel):
+    """What the service did."""
+
+    plans: int
+    plan_changes: int  # plans that changed a published run within the next twelve hours
+    backstop_interventions: int
+    hours_without_advice: float
+    starts_advised_over_limit: int
+    calibrations_adopted: int
+    demand_margin_percent: float  # at the end
+    events: dict[str, int]
+
+
+class Backtest(BaseModel):
+    schema_version: Literal[1] = Field(default=1, serialization_alias="schema")
+    site: str
+    start: datetime
+    end: datetime
+    currency: str | None
+    safe: bool
+    concerns: list[str]  # why it is not
+    saving: float | None  # absent where the comparison would mislead
+    saving_percent: float | None
+    share_of_foresight_percent: float | None
+    advised: Account
+    baseline: Account
+    foresight: Account | None
+    control: Control
+    plant: list[str]  # how it differed from the model
+    warnings: list[str]
+    seed: int
+    elapsed_s: float
+
+    def to_json(self) -> str:
+        return self.model_dump_json(by_alias=True, indent=2)

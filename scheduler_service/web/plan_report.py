@@ -1,0 +1,61 @@
+"""The report of `plan --report`, and the parts of it that the operator page shares."""
+
+from datetime import timedelta
+
+from scheduler_service.planning.plan import Plan, PumpPlan
+from scheduler_service.planning.wording import costs, money
+from scheduler_service.site.model import Site
+from scheduler_service.web.pages import render
+from scheduler_service.web.timeline import Axis, Levels, PumpLane
+from tariffs.prices import Price, merge_equal
+
+
+def plan_report(site: Site, plan: Plan) -> str:
+    axis = Axis(site, plan.start, plan.expires_at)
+    lanes = [
+        PumpLane(
+            name,
+            merge_equal(step_prices(plan, pump)),
+            {"planned": [(run.start, run.end) for run in pump.runs]},
+            pump_note(pump),
+        )
+        for name, pump in plan.pumps.items()
+    ]
+    rows = [["Pump", "Starts", "kWh", "Cost", "Runs"]]
+    for name, pump in plan.pumps.items():
+        runs = ", ".join(axis.words(run.start, run.end) for run in pump.runs)
+        rows.append(
+            [
+                name,
+                str(pump.starts),
+                f"{pump.energy_kwh:,.0f}",
+                money(pump.cost, plan.currency),
+                runs,
+            ]
+        )
+    return render(
+        "plan.html",
+        plan=plan,
+        start=plan.start.astimezone(site.zone),
+        costs=list(costs(plan)),
+        timeline=axis.timeline(lanes),
+        tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
+        pumps=rows,
+    )
+
+
+def step_prices(plan: Plan, pump: PumpPlan) -> list[Price]:
+    step = timedelta(seconds=plan.step_s)
+    return [
+        Price(t, t + step, p) for t, p in zip(plan.step_starts, pump.price_per_kwh, strict=True)
+    ]
+
+
+def predicted(plan: Plan, tank: str) -> Levels:
+    return [t.timestamp() for t in (*plan.step_starts, plan.expires_at)], plan.tanks[tank].level_m
+
+
+def pump_note(pump: PumpPlan) -> str:
+    hours = sum((run.end - run.start).total_seconds() for run in pump.runs) / 3600
+    starts = f"{pump.starts} start{'' if pump.starts == 1 else 's'}"
+    return f"{hours:.1f} h, {starts if pump.scheduled else 'own controls'}"

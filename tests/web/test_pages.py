@@ -1,0 +1,109 @@
+"""The operator page and the reports, in Chromium."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from scheduler_service.daemon import api_schema
+from scheduler_service.planning.plan import Plan
+from tests.support.servers import http, require_binary, run_command
+from tests.support.sites import model_text
+
+PUMP, TANK = "<svg/onload=alert(1)>", "T&'<b>{{7*7}}"
+expect.set_options(timeout=90_000)
+
+
+@pytest.fixture
+def page():
+    """Any script error, stray dialog or request that leaves the page's origin fails the test."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=require_binary("chromium"))
+        page, faults = browser.new_page(viewport={"width": 768, "height": 1024}), []
+        page.on("pageerror", faults.append)
+        page.on(
+            "dialog",
+            lambda d: d.accept() if d.type == "confirm" else (faults.append(d), d.dismiss()),
+        )
+        page.on(
+            "request", lambda r: re.match("file:|data:|http://127.0.0.1", r.url) or faults.append(r)
+        )
+        yield page
+        browser.close()
+    assert not faults
+
+
+@pytest.fixture
+def hostile_site(live_site):
+    path = live_site()
+    text = re.sub(r"(?m)\bB\b", PUMP, model_text()).replace("Tower", TANK)
+    path.with_suffix(".inp").write_text(text)
+    return path
+
+
+def fits_the_screen(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_an_operator_watches_and_commands_by_keyboard(page, hostile_site, scada, start_daemon):
+    daemon = start_daemon(hostile_site)
+    scada.wait("status")
+    contact = json.loads((hostile_site.parent / "state/contact.json").read_text())
+    page.goto(contact["url"])
+    expect(page.locator("#condition")).to_contain_text(f"No level has arrived for tank {TANK}")
+    scada.send(f"in/level/{TANK}", 3)
+    expect(page.locator("#condition")).to_contain_text("All is well")
+    expect(page.locator("figcaption")).to_have_text(f"{TANK}, m: 3.00 now")
+    expect(page.locator(".timeline .name")).to_have_text(["Price", "A", PUMP])
+    assert page.locator("#cards").bounding_box()["y"] < 200
+    assert fits_the_screen(page)
+
+    reply = page.locator("#reply")
+    page.get_by_label("Token").fill("wrong")
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(reply).to_have_text("Refused: the token is wrong.")
+    page.get_by_label("Token").fill(contact["token"])
+    page.get_by_role("button", name="Replan").press("Enter")
+    expect(reply).to_contain_text("is in force")
+    expect(page.locator("#plans")).to_contain_text("a request")
+    page.locator("#pump").select_option(PUMP)
+    page.get_by_role("button", name="Take out").click()
+    expect(page.locator(".timeline .note").last).to_have_text("out of service")
+    expect(page.locator("#events")).to_contain_text(f"Pump {PUMP} has an outage")
+    page.get_by_role("button", name="Return to service").click()
+    expect(reply).to_contain_text("back in service")
+    page.get_by_role("button", name="Roll back").click()
+    expect(reply).to_contain_text("nothing to undo")
+    page.get_by_role("button", name="Calibrate").click()
+    expect(reply).to_contain_text("0 usable")
+
+    def get(route):
+        return json.loads(http(contact["url"] + route)[1])
+
+    assert {"/api/plans", "/api/outage", "/healthz"} < get("/openapi.json")["paths"].keys()
+    assert api_schema.Status.model_validate(get("/api/status")).pumps.keys() == {"A", PUMP}
+    assert api_schema.Input.model_validate(get("/api/inputs")[0]).value == 3
+    assert api_schema.Event.model_validate(get("/api/events")[-1]).event == "outage"
+    assert Plan.model_validate(get("/api/plans?limit=200")[-1]).sequence == 1
+    daemon.stop()
+    expect(page.get_by_role("alert")).to_be_visible()
+    expect(page.get_by_text("All is well")).to_be_hidden()
+
+
+@pytest.mark.parametrize(
+    ("command", "headline"), [(["plan"], "Valid"), (["backtest", "--days", 1], "Saved")]
+)
+def test_a_report_stands_alone_and_keeps_ids_as_text(page, hostile_site, command, headline):
+    report = hostile_site.with_name("report.html")
+    done = run_command(
+        *command, hostile_site, "--max-evaluations", 60, "--workers", 1, "--report", report
+    )
+    assert done.returncode == 0, done.stderr
+    page.goto(report.as_uri())
+    expect(page.locator(".banner")).to_contain_text(headline)
+    expect(page.locator(".timeline .name").last).to_have_text(PUMP)
+    assert page.locator("script, b, img").count() == 0
+    assert page.locator(".timeline path.planned").count() > 0
+    assert fits_the_screen(page)
