@@ -31,7 +31,7 @@ from scheduler_service.search import continuous
 from scheduler_service.search.continuous.task import Task
 from scheduler_service.site.model import Site
 
-ALGORITHMS = ("auto", *continuous.ALGORITHMS)
+ALGORITHMS = ("auto", *continuous.CALIBRATION_ALGORITHMS)
 LEAST_READINGS = 8
 _INSTANTS = (72, 336)
 _ELEMENT_INSTANTS = 60_000  # larger networks get fewer instants

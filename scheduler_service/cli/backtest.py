@@ -58,12 +58,7 @@ def backtest(
     ] = False,
     algorithm: options.Algorithm = None,
     time_limit: Annotated[
-        float | None,
-        typer.Option(
-            parser=options.parse_seconds,
-            metavar="SECONDS",
-            help=f"Wall time for everything. Default: {_SECONDS_A_DAY} for each day.",
-        ),
+        float | None, options.seconds(f"Default: {_SECONDS_A_DAY} a day.")
     ] = None,
     max_evaluations: Annotated[
         int | None,

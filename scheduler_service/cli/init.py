@@ -8,6 +8,7 @@ import typer
 
 from connectors.errors import InputError
 from connectors.text import parse_code_page, write_text
+from scheduler_service.cli.options import Encoding, check_outputs, parsed
 
 
 def init(
@@ -18,13 +19,10 @@ def init(
             "--output", "-o", metavar="FILE", help="Default: the model's name, with .toml."
         ),
     ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="PAGE", help="The model's code page, like cp1250.")
-    ] = None,
+    encoding: Encoding = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing site file.")] = False,
 ) -> None:
     """Write a commented site file that lists the model's pumps and tanks."""
-    from scheduler_service.cli.options import check_outputs, parsed
     from scheduler_service.cli.terminal import printable
     from scheduler_service.hydraulics.reader import read_network
     from scheduler_service.site.template import draft_site

@@ -14,6 +14,7 @@ from scheduler_service.cli import (
     check,
     control,
     demo,
+    design,
     forecast,
     history,
     init,
@@ -34,7 +35,7 @@ app = typer.Typer(
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
     demo.demo, init.init, check.check, tariff.tariff, plan.plan, backtest.backtest,
-    forecast.forecast, calibrate.calibrate, run.run, listen.listen,
+    forecast.forecast, calibrate.calibrate, design.design, run.run, listen.listen,
     control.status, control.replan, control.outage, control.rollback, history.history,
 )  # fmt: skip
 for command in _COMMANDS:

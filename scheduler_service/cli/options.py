@@ -32,7 +32,7 @@ _IMPORTED_AT = time.monotonic()
 _START_AND_EXIT_S = 0.45  # the interpreter's own, which no clock in here sees
 
 
-def parse_seconds(text: str) -> float:
+def _parse_seconds(text: str) -> float:
     try:
         seconds = float(text) if text[-1:].isdigit() else parse_duration_s(text)
     except ValueError:
@@ -40,6 +40,11 @@ def parse_seconds(text: str) -> float:
     if not 0 < seconds < math.inf:
         raise typer.BadParameter(f"{text!r} is not a time. Give seconds, like 60, or 5min.")
     return seconds
+
+
+def seconds(default: str) -> typer.models.OptionInfo:
+    text = f"Wall time for the whole command. {default}"
+    return typer.Option(parser=_parse_seconds, metavar="SECONDS", help=text)
 
 
 SitePath = Annotated[
@@ -51,13 +56,9 @@ TariffPath = Annotated[
 Algorithm = Annotated[
     str | None, typer.Option(metavar="NAME", help="auto, bitabc or ga. Default: the site's.")
 ]
-TimeLimit = Annotated[
-    float | None,
-    typer.Option(
-        parser=parse_seconds,
-        metavar="SECONDS",
-        help="Wall time, final check included. Default: the site's.",
-    ),
+TimeLimit = Annotated[float | None, seconds("Default: the site's.")]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="PAGE", help="The model's code page, like cp1250.")
 ]
 MaxEvaluations = Annotated[
     int | None,

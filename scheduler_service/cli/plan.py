@@ -63,7 +63,7 @@ def plan(
             options.start_of(site, start, now), previous=_read_plan(previous) if previous else None
         )
         limit_s = time_limit or site.planning.time_limit_s
-        with showing_progress(site.name, limit_s) as on_progress:
+        with showing_progress(f"Planning {site.name}", limit_s) as on_progress:
             left_s = options.seconds_left(limit_s)
             effort = replace(
                 effort, time_limit_s=left_s, should_stop=stop.is_set, on_progress=on_progress

@@ -10,24 +10,24 @@ from rich.live import Live
 from rich.text import Text
 
 from scheduler_service.cli.terminal import printable
-from scheduler_service.planning.planner import Progress
+from scheduler_service.search.protocol import OnProgress
 
 _LOG_INTERVAL_S = 10.0
 
 
 @contextmanager
-def showing_progress(name: str, limit_s: float) -> Iterator[Callable[[Progress], None]]:
-    """One live line on a terminal, and elsewhere a line for each better plan."""
+def showing_progress(task: str, limit_s: float) -> Iterator[OnProgress]:
+    """One live line on a terminal, and elsewhere a line for each better result."""
     began = logged_at = time.monotonic()
-    logged_best = "no valid plan yet"
+    logged_best = "nothing valid yet"
     console = Console(stderr=True)
-    print(f"Planning {printable(name)} for up to {limit_s:g} s", file=sys.stderr)
+    print(f"{printable(task)} for up to {limit_s:g} s", file=sys.stderr)
 
-    def show(progress: Progress) -> None:
+    def show(evaluations: int, cost: float | None) -> None:
         nonlocal logged_at, logged_best
-        now, valid = time.monotonic(), progress.cost is not None
-        best = f"best valid cost {progress.cost:,.2f}" if valid else "no valid plan yet"
-        line = f"{now - began:5.1f} s  {progress.evaluations:>9,} evaluations  {best}"
+        now, valid = time.monotonic(), cost is not None
+        best = f"best valid cost {cost:,.2f}" if valid else "nothing valid yet"
+        line = f"{now - began:5.1f} s  {evaluations:>9,} evaluations  {best}"
         if console.is_terminal:
             live.update(Text(f"{line}  (Ctrl-C to take it)" if valid else line))
         elif now - logged_at > _LOG_INTERVAL_S or (best != logged_best and now - logged_at > 0.2):

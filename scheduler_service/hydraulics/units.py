@@ -1,6 +1,11 @@
 """A model's units, with EPANET's own conversion factors so that values round-trip."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+from connectors.errors import suggest
+from connectors.tables.numbers import parse_number
 
 M_PER_FT = 0.3048
 _M3S_PER_CFS = M_PER_FT**3
@@ -36,8 +41,12 @@ class Units:
         return M_PER_LENGTH_UNIT[self.length]
 
     @property
+    def diameter(self) -> str:
+        return "in" if self.length == "ft" else "mm"
+
+    @property
     def m_per_diameter(self) -> float:
-        return M_PER_LENGTH_UNIT["in" if self.length == "ft" else "mm"]
+        return M_PER_LENGTH_UNIT[self.diameter]
 
     @property
     def m3s_per_flow(self) -> float:
@@ -53,11 +62,33 @@ class Units:
         m_per_psi = M_PER_FT / (_PSI_PER_FT * self.specific_gravity)
         return {"m": 1.0, "ft": M_PER_FT} | {u: m_per_psi / per for u, per in _PER_PSI.items()}
 
+    def parse_pressure_m(self, text: str) -> float:
+        return parse_quantity(text, self.m_per_pressure, self.m_per_pressure_unit)
+
+    def parse_speed_m_s(self, text: str) -> float:
+        if (speed := parse_quantity(text, self.m_per_length, {"m/s": 1.0, "ft/s": M_PER_FT})) < 0:
+            raise ValueError("a speed cannot be negative")
+        return speed
+
+    def show_speed(self, m_s: float) -> str:
+        return _show(m_s / self.m_per_length, f"{self.length}/s")
+
     def show_length(self, metres: float) -> str:
         return _show(metres / self.m_per_length, self.length)
 
     def show_pressure(self, head_m: float) -> str:
         return _show(head_m / self.m_per_pressure, self.pressure)
+
+
+def parse_quantity(text: str, si_per_bare: float, si_per_unit: Mapping[str, float]) -> float:
+    """A number, perhaps with one of these units. Raises ValueError."""
+    number, unit = re.split(r"\s*([a-z%/]*)$", text.strip().lower(), maxsplit=1)[:2]
+    if unit and unit not in si_per_unit:
+        raise ValueError(f"{unit!r} is not a unit here. {suggest(unit, si_per_unit)}")
+    try:
+        return parse_number(number) * si_per_unit.get(unit, si_per_bare)
+    except ValueError as error:
+        raise ValueError(str(error).removesuffix(", without a unit")) from None
 
 
 def _show(value: float, unit: str) -> str:

@@ -17,6 +17,7 @@ from scheduler_service.planning.prepare import prepare
 from scheduler_service.planning.problem import Problem, Schedule
 from scheduler_service.planning.report import cost_of, write_up
 from scheduler_service.planning.verify import Verified, verify
+from scheduler_service.search.protocol import OnProgress
 from scheduler_service.search.workers import Workers
 from scheduler_service.site.model import Site
 
@@ -25,12 +26,6 @@ _LEAST_PREPARING_S = 0.4
 _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
 _COARSE_SHARE = 0.5
 _WRITING_UP_S = 0.1
-
-
-@dataclass(frozen=True)
-class Progress:
-    evaluations: int
-    cost: float | None  # of the best valid plan so far
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +40,7 @@ class Effort:
     prices_margin: bool = True  # spend some of the search on what a demand margin costs
     only_from_previous: bool = False  # mending it is quicker than thinning out a wasteful plan
     should_stop: Callable[[], bool] = bool
-    on_progress: Callable[[Progress], None] | None = None
+    on_progress: OnProgress | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +132,7 @@ class _Campaign:
                 seen = found
                 self._consider(refined(found))
             if effort.on_progress is not None:
-                effort.on_progress(Progress(spent + evaluations, self._cost))
+                effort.on_progress(spent + evaluations, self._cost)
 
         brief = Brief(
             algorithm=str(effort.algorithm),

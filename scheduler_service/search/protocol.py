@@ -1,11 +1,13 @@
 """What a population search offers its caller, who does all the evaluating."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 Bits = NDArray[np.uint8]  # candidates by rows by columns; neighbouring columns belong together
+OnProgress = Callable[[int, float | None], None]  # evaluations so far, and the best valid cost
 Fitness = NDArray[np.float64]  # lower is better
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -12,14 +11,13 @@ from typing import TypeVar
 
 from connectors.errors import suggest
 from connectors.settings import KeyPath, SettingsFile, Table
-from connectors.tables.numbers import parse_number
 from connectors.text import read_bytes
 from connectors.times import format_duration, to_utc
 from scheduler_service.hydraulics.demand import Zone
 from scheduler_service.hydraulics.network import Network, Tank
 from scheduler_service.hydraulics.reader import read_network
 from scheduler_service.hydraulics.scenario import ModelClock
-from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT
+from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT, parse_quantity
 from scheduler_service.site import schema
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
@@ -224,13 +222,10 @@ class _Resolver:
     ) -> float:
         if not isinstance(value, str):
             return value * m_per_bare
-        number, unit = re.split(r"\s*([a-z%]*)$", value.strip().lower(), maxsplit=1)[:2]
-        if unit and unit not in m_per_unit:
-            raise self.file.error(keys, f"{unit!r} is not a unit here. {suggest(unit, m_per_unit)}")
         try:
-            return parse_number(number) * m_per_unit.get(unit, m_per_bare)
+            return parse_quantity(value, m_per_bare, m_per_unit)
         except ValueError as error:
-            raise self.file.error(keys, str(error).removesuffix(", without a unit")) from None
+            raise self.file.error(keys, str(error)) from None
 
     def _zones(self) -> dict[str, Zone]:
         """The site's zones, and one for each demand pattern under the pattern's id."""

@@ -3,8 +3,12 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from scheduler_service.search.continuous import ALGORITHMS
+from scheduler_service.search.continuous import CALIBRATION_ALGORITHMS, SIZING_ALGORITHMS
 from scheduler_service.search.continuous.task import Spent, Task
+
+ALGORITHMS = CALIBRATION_ALGORITHMS | SIZING_ALGORITHMS
+# With the papers' settings, annealing never gets cold enough to settle, and krill barely swim.
+SETTINGS = {"sa": {"size": 20, "cooling": 0.88}, "krill": {"size": 25, "time_factor": 0.5}}
 
 
 def sphere(x):
@@ -22,10 +26,8 @@ def rosenbrock(x):
 def search(algorithm, cost, size, evaluations, seed=0):
     """In a lopsided box, so that a pull towards its middle does not help."""
     task = Task(cost, np.full(size, -2.0), np.full(size, 5.0), evaluations)
-    # The paper's annealing never gets cold enough to settle.
-    settings = {"size": 20, "cooling": 0.88} if algorithm == "sa" else {}
     with suppress(Spent):
-        ALGORITHMS[algorithm](task, np.random.default_rng(seed), **settings)
+        ALGORITHMS[algorithm](task, np.random.default_rng(seed), **SETTINGS.get(algorithm, {}))
     return task
 
 

@@ -107,3 +107,23 @@ def test_a_report_stands_alone_and_keeps_ids_as_text(page, hostile_site, command
     assert page.locator("script, b, img").count() == 0
     assert page.locator(".timeline path.planned").count() > 0
     assert fits_the_screen(page)
+
+
+def test_a_design_report_maps_every_link(page, hostile_site):
+    catalogue, report = hostile_site.with_name("pipes.csv"), hostile_site.with_name("report.html")
+    catalogue.write_text("diameter_mm,cost_per_m,name\n150,1,<img src=x>\n300,3,<b>big\n")
+    flags = (
+        "--catalogue",
+        catalogue,
+        "--min-pressure",
+        20,
+        "--max-evaluations",
+        50,
+        "--report",
+        report,
+    )
+    assert run_command("design", hostile_site.with_suffix(".inp"), *flags).returncode == 0
+    page.goto(report.as_uri())
+    assert [page.locator(f".map .{kind}").count() for kind in ("sized", "existing")] == [3, 2]
+    expect(page.locator("table").first).to_contain_text("<img src=x>")
+    assert page.locator("script, b, img").count() == 0

@@ -1,0 +1,140 @@
+"""Size the published networks, and replay every design in plain EPANET.
+
+python -m benchmarks.sizing DATA [CASE ...]
+"""
+
+import csv
+import json
+import math
+import re
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from epanet import toolkit as en
+
+from benchmarks.measuring import COMMAND
+
+PAPER_ALGORITHMS = ("krill", "abc", "improved-abc", "hbmo")
+PAPER_SEEDS = 3
+
+
+@dataclass(frozen=True)
+class Case:
+    target: float
+    limit_s: float
+    paper_evaluations: int | None  # the budget of the papers' algorithms; None skips them
+    papers: dict[str, str] = field(default_factory=dict)
+    flags: tuple[str, ...] = ()
+    seeds: int = 10
+    is_best_known: bool = True  # so a run is interrupted when it gets there
+
+
+CASES = {
+    "irrigation1": Case(
+        46_309.5,
+        1,
+        2000,
+        {"hbmo": "46,310 in 126"},
+        ("--min-velocity", "0.5", "--max-velocity", "2.5"),
+        is_best_known=False,
+    ),
+    "two_loop": Case(
+        419_000, 5, 10_000, {"abc": "419,000 in 3,800", "improved-abc": "419,000 in 2,800"}
+    ),
+    "new_york": Case(
+        38_637_600,
+        10,
+        20_000,
+        {"abc": "38,128,800 in 7,100", "improved-abc": "38,128,800 in 6,200"},
+        ("--pipes", ",".join(map(str, range(101, 122)))),
+    ),
+    "hanoi": Case(6_081_119, 20, 40_000),
+    "kadu_reconstructed": Case(
+        127_330_854, 10, 68_000, {"krill": "127,330,855 in 44,200"}, is_best_known=False
+    ),
+    "balerma": Case(1_923_426, 60, None, seeds=3, is_best_known=False),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    cost: float  # infinite unless the replay bears it out
+    best_after: int
+    wall_s: float
+
+
+def holds_on_replay(model: Path, limits: Path) -> bool:
+    """By code that shares nothing with the product. These models have one time step."""
+    project = en.createproject()
+    en.open(project, str(model), str(model.with_suffix(".rpt")), "")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        en.solveH(project)
+    (_, column), *rows = csv.reader(limits.read_text().splitlines())
+    holds = True
+    for node, least, *_ in rows:
+        index = en.getnodeindex(project, node)
+        datum = en.getnodevalue(project, index, en.ELEVATION) if "pressure" in column else 0
+        holds &= en.getnodevalue(project, index, en.HEAD) - datum >= float(least)
+    en.deleteproject(project)
+    return holds
+
+
+def run(stem: Path, case: Case, flags: list[object], stop_at: float = 0) -> Run:
+    limits = Path(f"{stem}_limits.csv")
+    with tempfile.TemporaryDirectory() as folder:
+        sized, result = Path(folder, "sized.inp"), Path(folder, "result.json")
+        command = [*COMMAND, "design", f"{stem}.inp", "--catalogue", f"{stem}_catalogue.csv"]
+        command += map(str, ["--limits", limits, "--output", sized, "--json", result, *flags])
+        began = time.monotonic()
+        with subprocess.Popen(
+            [*command, *case.flags], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        ) as process:
+            for line in process.stderr or ():
+                shown = re.search(r"best valid cost ([\d,.]+)", line)
+                if shown and float(shown[1].replace(",", "")) <= stop_at:
+                    process.send_signal(signal.SIGINT)
+                    stop_at = 0
+        wall_s, design = time.monotonic() - began, json.loads(result.read_text())
+        is_valid = design["feasible"] and holds_on_replay(sized, limits)
+    return Run(design["cost"] if is_valid else math.inf, design["search"]["best_after"], wall_s)
+
+
+def row(name: str, case: Case, algorithm: str, runs: list[Run]) -> str:
+    costs = [each.cost for each in runs]
+    cells = [
+        name,
+        algorithm,
+        f"{sum(cost <= case.target for cost in costs)} of {len(runs)}",
+        *(f"{cost:,.0f}" for cost in (min(costs), statistics.mean(costs), max(costs))),
+        f"{statistics.median(each.best_after for each in runs):,.0f}",
+        f"{max(each.wall_s for each in runs):.1f}",
+        case.papers.get(algorithm, ""),
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main(data: Path, names: list[str]) -> None:
+    print("| Case | Method | On target | Best | Mean | Worst | Evaluations | Longest, s | Paper |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|---|")
+    for name in names or CASES:
+        case, stem = CASES[name], data / "sizing" / name
+        stop_at = case.target * case.is_best_known
+        timed = ["--time-limit", case.limit_s, "--seed"]
+        runs = [run(stem, case, [*timed, seed], stop_at) for seed in range(case.seeds)]
+        print(row(name, case, "auto", runs), flush=True)
+        for algorithm in PAPER_ALGORITHMS if case.paper_evaluations else ():
+            counted = ["--algorithm", algorithm, "--max-evaluations", case.paper_evaluations]
+            runs = [run(stem, case, [*counted, "--seed", seed]) for seed in range(PAPER_SEEDS)]
+            print(row("", case, algorithm, runs), flush=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -1,0 +1,1 @@
+"""Model, catalogue and limits to the cheapest pipe diameters."""
