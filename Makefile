@@ -5,13 +5,22 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 PRODUCT := $(VENV)/.product
 READY := $(VENV)/.development
 
-.PHONY: demo test lint install
+.PHONY: demo test test-wheel lint install
 
 demo: $(PRODUCT)
 	$(BIN)/pump-scheduler demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2
+
+# The manual's commands and the main job, from a wheel with only its own dependencies.
+test-wheel: $(READY)
+	rm -rf dist
+	$(BIN)/pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	$(PYTHON) -m venv dist/env
+	dist/env/bin/pip install --quiet --disable-pip-version-check --constraint requirements-dev.txt dist/*.whl
+	TESTED_COMMAND="$(CURDIR)/dist/env/bin/pump-scheduler" $(BIN)/pytest -n 2 \
+		tests/docs tests/daemon/test_main_job.py -k "commands_work or published_plan"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from scheduler_service.calibration.boundary import find_boundary
-from scheduler_service.calibration.calibrator import Effort, calibrate
+from scheduler_service.calibration.calibrator import calibrate
+from scheduler_service.calibration.fitter import Effort
 from scheduler_service.calibration.forward import Forward
 from scheduler_service.calibration.measurements import read_measurements
 from scheduler_service.calibration.observations import line_up

@@ -1,6 +1,7 @@
 """A connection to an MQTT broker that mends itself and says plainly what is wrong."""
 
 import logging
+import math
 import ssl
 import threading
 import time
@@ -21,7 +22,8 @@ _RETRY_S = (0.25, 5.0)
 _UNTRIED = "has not answered yet"
 _KEEPALIVE_S = 30
 _MAX_PACKET_BYTES = 16 * 2**20
-_MOST_QUEUED = 5000
+_MOST_QUEUED, _MOST_IN_FLIGHT = 5000, 20
+_HEADER_BYTES = 10  # at most, around a topic and its payload
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,9 @@ class MqttLink:
         self._will: Message | None = None
         self.problem: str | None = _UNTRIED  # follows "the broker at host:port"
         self.denied_topics: set[str] = set()
+        self.oversized_topics: set[str] = set()
+        # paho heeds neither of these limits, and a broker hangs up on whoever passes them.
+        self._most_bytes, self._most_in_flight = math.inf, _MOST_IN_FLIGHT
         self._client: paho.Client | None = None
         self._in_flight: dict[int, str | ReasonCode] = {}  # a topic, or an answer that outran it
         self._flight_lock = threading.Lock()
@@ -88,6 +93,11 @@ class MqttLink:
         """False if there is no connection: the message is then dropped, not kept for later."""
         if (client := self._client) is None or self._lost.is_set():
             return False
+        payload = payload.encode() if isinstance(payload, str) else payload
+        if self._is_oversized(topic, payload):
+            if not retain:
+                return True
+            payload = b""  # or an older value would stand in its place
         sent = client.publish(topic, payload, qos, retain)
         if sent.rc == paho.MQTT_ERR_SUCCESS:
             self._match(sent.mid, topic)
@@ -115,6 +125,15 @@ class MqttLink:
         except _Refused as refusal:
             return str(refusal)
         return None
+
+    def _is_oversized(self, topic: str, payload: bytes) -> bool:
+        size = len(topic.encode()) + len(payload) + _HEADER_BYTES
+        if size <= self._most_bytes:
+            self.oversized_topics = self.oversized_topics - {topic}
+            return False
+        log.error("%r needs %d bytes, and the broker takes %d.", topic, size, self._most_bytes)
+        self.oversized_topics = self.oversized_topics | {topic}
+        return True
 
     def _supervise(self) -> None:
         pause_s = _RETRY_S[0]
@@ -158,7 +177,11 @@ class MqttLink:
         self._lost = lost = threading.Event()
         self._in_flight = {}
 
-        def on_connect(client: paho.Client, _: Any, __: Any, code: ReasonCode, *___: Any) -> None:
+        def on_connect(client: paho.Client, _: Any, __: Any, code: ReasonCode, terms: Any) -> None:
+            self._most_bytes = getattr(terms, "MaximumPacketSize", math.inf)
+            self._most_in_flight = min(
+                self._most_in_flight, getattr(terms, "ReceiveMaximum", 2**16)
+            )
             answers.append(code)
             if code.is_failure or not self._topics:
                 ready.set()
@@ -191,7 +214,10 @@ class MqttLink:
             raise _Refused(f"cannot be reached ({error})") from None
         client.loop_start()
         if ready.wait(_ANSWER_WITHIN_S) and answers and not answers[0].is_failure:
-            return client
+            if client.max_inflight_messages == self._most_in_flight:
+                return client
+            _hang_up(client)  # that limit can only be set before connecting
+            return self._connect_with(protocol)
         _hang_up(client)
         if not answers:
             hint = "a client certificate" if self._broker.tls else "TLS"
@@ -209,6 +235,7 @@ class MqttLink:
         client.suppress_exceptions = True
         client.connect_timeout = _ANSWER_WITHIN_S
         client.max_queued_messages_set(_MOST_QUEUED)
+        client.max_inflight_messages = self._most_in_flight
         client.on_message = self._deliver
         client.on_publish = lambda _, __, mid, code, ___: self._match(mid, code)
         if self._broker.username is not None:

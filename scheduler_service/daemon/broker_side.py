@@ -93,6 +93,8 @@ class BrokerSide:
             return f"the broker at {self.broker} {problem}"
         if denied := sorted(topic for link in self._links for topic in link.denied_topics):
             return f"the broker denies access to {list_some(denied)}; check its ACL"
+        if large := sorted(topic for link in self._links for topic in link.oversized_topics):
+            return f"{list_some(large)} is too large for the broker; raise its packet size limit"
         if self._unanswered_beats > _BEATS_MISSED:
             return f"the broker does not return {self._heartbeat_topic}; check its ACL"
         return None

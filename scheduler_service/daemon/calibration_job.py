@@ -11,7 +11,7 @@ from scheduler_service.calibration.measurements import Measurements, Point, TooL
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.history import read_history
 from scheduler_service.daemon.inputs import Reading
-from scheduler_service.daemon.store import stored_readings
+from scheduler_service.daemon.store_reader import stored_readings
 from scheduler_service.hydraulics.adjustment import Adjusted
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import HYDRAULIC_KINDS
@@ -41,7 +41,8 @@ class Outcome:
 def run_calibration(request: Request) -> Outcome | None:
     """None if there was no drift to answer. Raises InputError."""
     # Imported here, to keep SciPy and the compiler out of the daemon's own process.
-    from scheduler_service.calibration.calibrator import Effort, calibrate
+    from scheduler_service.calibration.calibrator import calibrate
+    from scheduler_service.calibration.fitter import Effort
 
     site, end = request.source, request.now
     if request.only_if_drifting and not (
@@ -69,10 +70,10 @@ def _has_a_day(site: Site, now: datetime) -> bool:
 
 
 def _is_drifting(site: Site, now: datetime) -> bool:
-    from scheduler_service.calibration.calibrator import pressure_error_m
+    from scheduler_service.calibration.study import Study
 
     try:
-        error_m = pressure_error_m(site, _gather(site, now - _DRIFT_WINDOW, now, ()))
+        error_m = Study(site, _gather(site, now - _DRIFT_WINDOW, now, ())).pressure_error_m()
     except TooLittleData:
         return False
     return error_m is not None and error_m > site.drift_m

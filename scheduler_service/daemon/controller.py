@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from connectors.errors import list_some, sentence
 from connectors.times import format_duration
-from scheduler_service.daemon.advice import Advice, advise, no_advice
+from scheduler_service.daemon.adviser import Adviser
 from scheduler_service.daemon.demand_outlook import ForecastRecord
 from scheduler_service.daemon.hour_log import HourLog
 from scheduler_service.daemon.inputs import (
@@ -68,7 +68,7 @@ class Controller:
         self.forecast_record = ForecastRecord.model_validate(store.fact("forecast_record", {}))
         self._wish = _Wish()
         self._job: _Wish | None = None
-        self._advice: dict[str, Advice] = {}
+        self._adviser = Adviser(self.situation, self.journal)
         self._doubted: set[str] = set()
         self._failures = 0
         self._drift_noted_at: datetime | None = None
@@ -85,7 +85,7 @@ class Controller:
         self._remember_site(now)
 
     def advised_state(self, pump: str) -> bool | None:
-        return self._advice[pump].running if pump in self._advice else None
+        return self._adviser.state(pump)
 
     def in_force(self) -> Plan | None:
         return self.plan if self._in_force(self._clock()) else None
@@ -153,7 +153,8 @@ class Controller:
 
     def announce_again(self) -> None:
         """For outlets that have only just been attached."""
-        self._announced, self._advice, self.journal.status = None, {}, {}
+        self._announced, self.journal.status = None, {}
+        self._adviser.repeat_all()
 
     def note_clock_jump(self, jump_s: float) -> None:
         now, way = self._clock(), "forward" if jump_s > 0 else "back"
@@ -163,7 +164,7 @@ class Controller:
         self.situation.levels.forget_after(now)
         self.situation.pumps.forget_after(now)
         self._drift_noted_at, self._timetable = None, Timetable(self.site, now)
-        self._advice = {pump: replace(a, sequence=-1) for pump, a in self._advice.items()}
+        self._adviser.repeat_all()
         self._restart_job()
         self._want("a clock jump")
 
@@ -223,7 +224,6 @@ class Controller:
                 self._want(reason)
 
     def _advise(self, now: datetime) -> None:
-        site, plan = self.site, self._followed(now)
         if (in_force := self.plan if self._in_force(now) else None) is not self._announced:
             if in_force is None:
                 self.journal.event(
@@ -232,25 +232,13 @@ class Controller:
                 self._want("the plan ran out")
             self.journal.announce(in_force)
             self._announced = in_force
-        sequence = self.plan.sequence if self.plan else 0
-        # Advice that was once given is taken back, even after a restart into shadow mode.
-        for pump in dict.fromkeys([*site.scheduled_pumps, *self.journal.advised_pumps]):
-            advice = no_advice(sequence, now)
-            if plan is not None and pump in site.scheduled_pumps:
-                if self.situation.measured_state(pump, now) is None:
-                    self.situation.pumps.assume(pump, plan, now)
-                if not site.service.shadow:
-                    is_out = self.situation.outlook.is_out(pump, now)
-                    advice = advise(plan, pump, now, site.service.advice_lasts_s, is_out)
-            if pump not in self._advice or self._advice[pump].needs_renewing(advice, now):
-                self._advice[pump] = advice
-                self.journal.advise(pump, advice)
+        self._adviser.follow(self._followed(now), self.plan.sequence if self.plan else 0, now)
 
     def _watch(self, estimates: dict[str, Estimate], now: datetime) -> None:
         for reason in self._timetable.due(now):
             self._want(reason)
         for pump in self.site.scheduled_pumps:
-            if self.situation.watch_pump(pump, advised := self._advice[pump].running, now):
+            if self.situation.watch_pump(pump, advised := self.advised_state(pump), now):
                 doing = "is stopped, but should run" if advised else "runs, but should be stopped"
                 self.journal.event("pump_not_following", f"Pump {pump} {doing}.", pump=pump)
                 self._want(f"pump {pump} not following the plan")

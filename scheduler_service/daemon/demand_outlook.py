@@ -13,7 +13,8 @@ from connectors.public_holidays import holidays_for
 from connectors.tables.series import TimeSeries
 from connectors.times import HOUR_S
 from scheduler_service.daemon.hour_log import HOUR, hour_floor
-from scheduler_service.daemon.store import HOURS_KEPT, stored_readings
+from scheduler_service.daemon.store import HOURS_KEPT
+from scheduler_service.daemon.store_reader import stored_readings
 from scheduler_service.hydraulics.balance import Area, balance_areas
 from scheduler_service.hydraulics.demand import DemandSeries, Zone, zone_demands_m3s
 from scheduler_service.hydraulics.simulation import Floats

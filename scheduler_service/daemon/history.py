@@ -9,7 +9,7 @@ from connectors.influx import Influx, InfluxError, tag_value
 from connectors.payloads import make_sample
 from scheduler_service.daemon.inputs import Reading
 from scheduler_service.daemon.quality import judge
-from scheduler_service.daemon.store import stored_readings
+from scheduler_service.daemon.store_reader import stored_readings
 from scheduler_service.site.access import influx_of
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import KINDS, Sensor, elements

@@ -8,7 +8,7 @@ from functools import lru_cache
 from connectors.errors import InputError
 from scheduler_service.daemon.outlet import Json
 from scheduler_service.daemon.snapshot import Snapshot
-from scheduler_service.daemon.store import stored_documents, stored_level_means
+from scheduler_service.daemon.store_reader import stored_documents, stored_level_means
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
 from scheduler_service.web.operator_state import LOOK_BACK, OperatorState

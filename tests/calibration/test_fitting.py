@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from connectors.errors import InputError
-from scheduler_service.calibration.calibrator import ALGORITHMS, Effort, calibrate
+from scheduler_service.calibration.calibrator import ALGORITHMS, calibrate
+from scheduler_service.calibration.fitter import Effort
 from scheduler_service.calibration.measurements import read_measurements
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.reader import parse_network

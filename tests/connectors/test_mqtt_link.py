@@ -49,6 +49,30 @@ def test_subscriptions_return_and_nothing_is_sent_late(mosquitto, link_to):
     assert eventually(lambda: seen, "a message") == [Message("t", b"new")]
 
 
+def test_the_brokers_own_limits_are_kept(tmp_path, cleanup, link_to):
+    strict = Mosquitto(
+        tmp_path, "allow_anonymous true\nmax_packet_size 500\nmax_inflight_messages 3"
+    )
+    cleanup.callback(strict.stop)
+    seen, connections = [], []
+    link = link_to(
+        Broker("127.0.0.1", strict.start().port),
+        topics=["t"],
+        on_message=lambda message: seen.append(message.payload),
+        on_connect=lambda: connections.append(1),
+    )
+    link.publish("t", "old", retain=True)
+    link.publish("t", "x" * 500, retain=True)
+    assert link.oversized_topics == {"t"}
+    link.publish("t", "x" * 489)
+    assert eventually(lambda: len(seen) == 3 and seen, "all") == [b"old", b"", b"x" * 489]
+    assert (link.oversized_topics, connections, link._client.max_inflight_messages) == (
+        set(),
+        [1],
+        3,
+    )
+
+
 def test_a_broker_without_mqtt_5_is_reached_with_3_1_1(link_to):
     seen = []
     with embedded_broker() as (host, port):

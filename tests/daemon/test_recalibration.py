@@ -1,6 +1,7 @@
 """Calibration inside the daemon. The plant's pipes are rougher than its model's."""
 
 import json
+import os
 import signal
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -8,18 +9,20 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from connectors.influx import line
+from scheduler_service.daemon import recalibration
 from scheduler_service.daemon.calibration_job import Request, run_calibration
 from scheduler_service.daemon.inputs import CalibrateCommand, Reading
 from scheduler_service.daemon.models import Models
 from scheduler_service.daemon.recalibration import Recalibrator
 from scheduler_service.daemon.store import Store
+from scheduler_service.daemon.store_reader import stored_documents
 from scheduler_service.hydraulics.adjustment import DemandFactors, adjust
 from scheduler_service.hydraulics.reader import parse_network
 from scheduler_service.planning.conditions import Forecast
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import Effort
 from scheduler_service.search.workers import LocalWorkers
-from scheduler_service.simulation.desk import Desk
+from scheduler_service.simulation.desk import Desk, InlinePlanner
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import Truth
 from scheduler_service.site.access import influx_of
@@ -149,7 +152,7 @@ def recalibrate(tmp_path, workers, cleanup):
     def recalibrate(settings, real_of, command=None):
         site = make_site(tmp_path, f"[calibration]\n{settings}")
         desk = cleanup.enter_context(
-            closing(Desk(site, MONDAY, Effort(max_evaluations=50), workers))
+            closing(Desk(site, MONDAY, Effort(max_evaluations=50), InlinePlanner(workers)))
         )
         models = Models(desk.store, site)
         recalibrator = Recalibrator(models, desk.controller, desk.store, lambda: desk.now)
@@ -190,6 +193,26 @@ def test_drift_and_the_schedule_set_off_a_calibration(recalibrate, settings, rea
 def test_a_fit_that_points_to_a_leak_is_not_adopted(recalibrate):
     outcome = recalibrate("multiplier_bounds = [0.95, 1.05]", leaking, CalibrateCommand(1))
     assert outcome == ("a request", False, 0)
+
+
+@pytest.mark.parametrize(("blow", "word"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "hung")])
+def test_a_calibration_that_crashes_or_hangs_changes_nothing(
+    tmp_path, workers, cleanup, monkeypatch, blow, word
+):
+    site = make_site(tmp_path)
+    desk = cleanup.enter_context(closing(Desk(site, MONDAY, Effort(), InlinePlanner(workers))))
+    models, process = Models(desk.store, site), LocalWorkers(1)
+    recalibrator = Recalibrator(
+        models, desk.controller, desk.store, lambda: MONDAY, lambda: process
+    )
+    monkeypatch.setattr(recalibration, "_GRACE_S", -1e6 if blow == signal.SIGSTOP else 90)
+    os.kill(pid := process.submit(os.getpid).result(), signal.SIGSTOP)
+    recalibrator.handle(CalibrateCommand(1))
+    os.kill(pid, blow)
+    eventually(lambda: recalibrator.tick() or not recalibrator.is_busy, "the failure")
+    desk.controller.journal.flush(None, 1e6, at_once=True)
+    assert word in stored_documents(site.state_dir, "events", 1)[0]
+    assert models.site.model_version == 0
 
 
 @pytest.mark.parametrize("zone", [None, "day"])

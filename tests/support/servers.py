@@ -16,7 +16,8 @@ from paho.mqtt import client as paho
 
 from connectors.embedded_broker import free_port
 
-COMMAND = [sys.executable, "-m", "scheduler_service"]
+_INSTALLED = os.environ.get("TESTED_COMMAND")  # `make test-wheel` sets it
+COMMAND = [_INSTALLED] if _INSTALLED else [sys.executable, "-m", "scheduler_service"]
 INFLUX_PASSWORD = "influx-s3cret"
 
 

@@ -1,0 +1,173 @@
+"""Search for a fit within a budget, and correct the data that it shows to be wrong."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scheduler_service.calibration import diagnosis, screening
+from scheduler_service.calibration.fit import Fit, Mask
+from scheduler_service.calibration.result import Finding
+from scheduler_service.calibration.scoring import Score
+from scheduler_service.calibration.study import Study
+from scheduler_service.calibration.write_up import describe_suspect
+from scheduler_service.hydraulics.reader import parse_network
+from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.search import continuous
+from scheduler_service.search.continuous.task import Task
+
+_CLOSURE_ELEMENT_SOLVES = 8e6
+_MOST_CORRECTIONS = 6
+_STALLED_MAPE, _RESCUE_EVALUATIONS = 0.1, 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    algorithm: str = "auto"
+    time_limit_s: float | None = None  # None: the site's
+    max_evaluations: int | None = None
+    seed: int = 0
+    should_stop: Callable[[], bool] = bool
+
+
+class Fitter:
+    def __init__(self, study: Study, effort: Effort, began: float) -> None:
+        self._study, self._effort, self._began = study, effort, began
+        self._limit_s = effort.time_limit_s or study.site.calibration.time_limit_s
+        self._share = 1.0  # of the budget, at which the present stage must stop
+        self.fit = Fit(study.parameters, study.seen, study.forward, self._is_spent)
+        self.spikes = np.zeros_like(study.live)
+        self.findings: list[Finding] = []
+
+    @property
+    def used(self) -> Mask:
+        return self._study.live & ~self.spikes
+
+    def run(self, held: Mask, rng: np.random.Generator) -> Floats:
+        """Returns the parameters as they were before the held-out readings were seen."""
+        live = self._study.live
+        if self._effort.algorithm != "auto":
+            self._share = 0.9
+            self._population(live & ~held)
+            return self.fit.x
+        self._share = 0.65
+        self._least_squares(live & ~held, rng)
+        trained_x = self.fit.x.copy()
+        if held.any():
+            self._share = 0.85
+            self._correct(live)
+        return trained_x
+
+    def _is_spent(self) -> bool:
+        most = self._effort.max_evaluations or math.inf
+        out_of_time = time.monotonic() - self._began > self._share * self._limit_s
+        return (
+            out_of_time
+            or self._study.forward.runs >= self._share * most
+            or self._effort.should_stop()
+        )
+
+    def _least_squares(self, training: Mask, rng: np.random.Generator) -> None:
+        fit = self.fit
+        fit.solve(training)
+        score = Score(self._study.seen, training, 0 * fit.offsets())
+        if score.mape(self._study.forward.predict(fit.x)) > max(
+            _STALLED_MAPE, score.mape(self._study.before) / 2
+        ):
+            self._rescue(training, rng)
+        rounds = 0 if self._study.boundary.is_measured else 2  # such tanks move with the model
+        for _ in range(rounds):
+            if not self._is_spent():
+                self._study.follow(parse_network(self._study.parameters.write(fit.x).inp))
+                fit.solve(training)
+        self._correct(training, diagnoses=True)
+
+    def _rescue(self, training: Mask, rng: np.random.Generator) -> None:
+        """Where least squares stalls far from the data, let the wolves look elsewhere."""
+        fit, parameters = self.fit, self._study.parameters
+        offsets = fit.x[len(parameters.prior) :]
+        task = Task(
+            lambda x: fit.cost(np.append(x, offsets), training),
+            parameters.lower,
+            parameters.upper,
+            _RESCUE_EVALUATIONS,
+            self._is_spent,
+        )
+        continuous.minimise("gwo", task, rng)
+        stalled, fit.x = fit.x, np.append(task.best, offsets)
+        fit.solve(training)
+        fit.x = min((stalled, fit.x), key=lambda x: fit.cost(x, training))
+
+    def _correct(self, scope: Mask, diagnoses: bool = False) -> None:
+        """Refit to the readings in `scope` while a wrong boundary, spike or gauge turns up."""
+        fit, boundary = self.fit, self._study.boundary
+        for round_number in range(_MOST_CORRECTIONS):
+            if self._is_spent():
+                fit.is_cut_short = True
+                return
+            changed = screening.settle_doubts(
+                fit, boundary.states, boundary.doubts, self._study.live
+            )
+            if changed and round_number == 0:
+                fit.forget_noise()
+            # Judged afresh each time: a better boundary or fit may clear a reading.
+            spikes = screening.find_spikes(fit, self._study.live)
+            changed |= bool(
+                ((spikes != self.spikes) & scope & ~self._study.seen.is_kind("inflow")).any()
+            )
+            self.spikes = spikes
+            if diagnoses and (not changed or round_number >= 2):
+                changed |= (diagnoses := self._diagnose(scope & self.used))
+            if not (changed or diagnoses or round_number == 0):
+                return
+            fit.solve(scope & self.used)
+
+    def _diagnose(self, readings: Mask) -> bool:
+        """Report the strongest suspect. True if it is a gauge, whose offset is then set free."""
+        fit, network = self.fit, self._study.site.network
+        most_pipes = int(
+            _CLOSURE_ELEMENT_SOLVES / self._study.elements / len(self._study.seen.time_s)
+        )
+        gauge = diagnosis.misplaced_gauge(fit, readings)
+        fault = diagnosis.fault_in_network(fit, readings, network, most_pipes)
+        suspect = max(filter(None, (gauge, fault)), key=lambda s: s.gain, default=None)
+        if suspect is None:
+            return False
+        self.findings.append(describe_suspect(self._study.site, suspect))
+        if suspect is gauge:
+            names = [sensor.name for sensor in self._study.seen.sensors]
+            fit.misplaced.add(names.index(f"pressure:{suspect.element}"))
+            fit.restart()
+        return suspect is gauge
+
+    def _population(self, training: Mask) -> None:
+        """The paper's method: plain MAPE, over roughness values and multipliers within their bounds."""
+        parameters, score = (
+            self._study.parameters,
+            Score(self._study.seen, training, 0 * self.fit.offsets()),
+        )
+
+        def x_of(values: Floats) -> Floats:
+            return np.log(values / parameters.prior_values)
+
+        def is_late() -> bool:
+            self.fit.is_cut_short = (
+                time.monotonic() - self._began > self._share * self._limit_s
+                or self._effort.should_stop()
+            )
+            return self.fit.is_cut_short
+
+        lower, upper = parameters.prior_values * np.exp([parameters.lower, parameters.upper])
+        task = Task(
+            lambda v: score.mape(self._study.forward.predict(x_of(v))),
+            lower,
+            upper,
+            self._effort.max_evaluations,
+            is_late,
+        )
+        continuous.minimise(self._effort.algorithm, task, np.random.default_rng(self._effort.seed))
+        if task.best_cost < score.mape(self._study.before):
+            self.fit.x[: len(parameters.prior)] = x_of(task.best)
+        self.fit.estimate_noise(training)
