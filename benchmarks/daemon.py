@@ -55,7 +55,7 @@ def flood(folder: Path) -> None:
         sent.wait_for_publish(60)
         sending_s = time.monotonic() - began
         time.sleep(2)
-        status = call(folder / "state", "/api/status")
+        status = call(load_site(site), "/api/status")
         with closing(sqlite3.connect(folder / "state/state.sqlite")) as db:
             (stored,) = db.execute(
                 "SELECT count(*) FROM readings WHERE kind = 'pressure'"

@@ -16,6 +16,10 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     return f"Choose from: {list_some(names.values(), 12)}." if names else "There are none."
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def sentence(clause: str) -> str:
     return f"{clause[:1].upper()}{clause[1:]}."
 

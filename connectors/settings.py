@@ -68,7 +68,7 @@ class SettingsFile:
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{self.path}: is not valid TOML: {error}. Text and durations need straight "
-                'quotes ("1h"), and paths need forward slashes.'
+                'quotes ("1h"), paths need forward slashes, and true and false are in lower case.'
             ) from None
         except RecursionError:
             raise InputError(f"{self.path}: is nested too deeply to be settings.") from None

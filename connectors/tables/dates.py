@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from typing import Literal, get_args
+from typing import Literal
 
 from dateutil import parser
 
@@ -11,7 +11,6 @@ from connectors.payloads import to_time
 from connectors.times import to_utc
 
 DateOrder = Literal["day-first", "month-first"]
-DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 Written = datetime | timedelta  # with or without an offset; or time since some start
 
 _OFFSETS_H = {

@@ -58,7 +58,7 @@ def backtest(
     ] = False,
     algorithm: options.Algorithm = None,
     time_limit: Annotated[
-        float | None, options.seconds(f"Default: {_SECONDS_A_DAY} a day.")
+        float | None, options.seconds(f"Default: about {_SECONDS_A_DAY} a day.")
     ] = None,
     max_evaluations: Annotated[
         int | None,
@@ -107,6 +107,7 @@ def backtest(
                 mismatch=mismatch,
                 effort=replace(effort, should_stop=stop.is_set),
                 recorded=recorded,
+                is_strict=time_limit is not None,
                 calibrates=calibration,
                 with_foresight=foresight,
                 on_progress=on_progress,

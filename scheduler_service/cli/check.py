@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from connectors.errors import InputError
+from connectors.errors import InputError, counted
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
 
@@ -28,11 +28,12 @@ def check(
     network = site.network
     warnings = concerns(site, site.default_start(datetime.now(UTC)))
     lines = [
-        f"Model: {len(network.junctions)} junctions, {len(network.tanks)} tanks, "
-        f"{len(network.pumps)} pumps ({len(site.scheduled_pumps)} scheduled); "
+        f"Model: {counted(len(network.junctions), 'junction')}, {counted(len(network.tanks), 'tank')}, "
+        f"{counted(len(network.pumps), 'pump')} ({len(site.scheduled_pumps)} scheduled); "
         f"{network.units.flow}, {network.units.length} and {network.units.pressure}.",
         *dict.fromkeys(f"Tariff: {pump.tariff.name}." for pump in site.pumps.values()),
-        f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, and {len(site.sensors)} mapped sensors.",
+        f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, "
+        f"and {counted(len(site.sensors), 'mapped sensor')}.",
         *(f"Warning: {warning}" for warning in warnings),
     ]
     show(lines)

@@ -125,7 +125,7 @@ def _call(
     from scheduler_service.daemon.http_client import NotRunning, call
 
     try:
-        return call(site.state_dir, path, body, timeout_s)
+        return call(site, path, body, timeout_s)
     except NotRunning:
         print(
             f"No daemon answers for {site.path}. Start it with `pump-scheduler run`.",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from connectors.errors import InputError
+from connectors.errors import InputError, counted
 from connectors.text import parse_code_page, write_text
 from scheduler_service.cli.options import Encoding, check_outputs, parsed
 
@@ -35,7 +35,8 @@ def init(
     relative = Path(os.path.relpath(model.resolve(), output.resolve().parent))
     draft = draft_site(network, relative.as_posix())
     write_text(output, draft.text)
-    print(f"Wrote {output}, with {len(network.pumps)} pumps and {len(network.tanks)} tanks.")
+    pumps, tanks = counted(len(network.pumps), "pump"), counted(len(network.tanks), "tank")
+    print(f"Wrote {output}, with {pumps} and {tanks}.")
     for note in draft.notes:
         print(printable(f"Note: {note}"))
     print(f"Next: set its time zone, tariff and limits, then run: pump-scheduler check {output}")

@@ -39,7 +39,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     control.status, control.replan, control.outage, control.rollback, history.history,
 )  # fmt: skip
 for command in _COMMANDS:
-    app.command()(command)
+    # By itself, the list of commands would cut a long summary off.
+    app.command(short_help=(command.__doc__ or "").partition(". ")[0].rstrip(".") + ".")(command)
 
 
 def _show_version(wanted: bool) -> None:

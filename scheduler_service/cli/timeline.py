@@ -8,6 +8,7 @@ from datetime import timedelta
 from statistics import fmean
 from typing import TextIO
 
+from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.export import running_shares
 from scheduler_service.planning.plan import Plan
@@ -69,7 +70,7 @@ class _Timeline:
         for name, pump in plan.pumps.items():
             shares = running_shares(plan, pump)
             marks = (_PUMP_MARKS[(s > 0) + (s > 0.999)] for s in self._cells(shares))
-            starts = f"{pump.starts} start{'' if pump.starts == 1 else 's'}"
+            starts = counted(pump.starts, "start")
             note = f"{sum(shares) * plan.step_s / 3600:4.1f} h, {starts}"
             note += "" if pump.scheduled else ", own controls"
             yield self._row(name, "".join(mark * self._cell_width for mark in marks), note)

@@ -3,10 +3,10 @@
 import json
 import urllib.error
 import urllib.request
-from pathlib import Path
 from typing import Any
 
 from connectors.errors import InputError
+from scheduler_service.site.model import Site
 
 CONTACT_FILE = "contact.json"
 
@@ -15,10 +15,14 @@ class NotRunning(Exception):
     pass
 
 
-def call(
-    state_dir: Path, path: str, body: dict[str, Any] | None = None, timeout_s: float = 15
-) -> Any:
+def names_of(site: Site) -> list[str]:
+    """A site is the daemon's if either matches: it may be renamed, or seen through another mount."""
+    return [site.name, str(site.path.resolve())]
+
+
+def call(site: Site, path: str, body: dict[str, Any] | None = None, timeout_s: float = 15) -> Any:
     """GET, or POST if there is a body. Returns the JSON answer, whatever the status."""
+    state_dir = site.state_dir
     try:
         contact = json.loads((state_dir / CONTACT_FILE).read_text())
     except PermissionError:
@@ -27,6 +31,10 @@ def call(
         ) from None
     except (OSError, ValueError):
         raise NotRunning from None
+    if not set(names := contact.get("site", names_of(site))) & set(names_of(site)):
+        raise InputError(
+            f"{state_dir}: belongs to the site {names[0]!r}. Give {site.path} its own state_dir."
+        )
     request = urllib.request.Request(contact["url"] + path)
     if body is not None:
         request.data = json.dumps(body).encode()

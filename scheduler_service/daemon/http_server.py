@@ -14,7 +14,7 @@ import uvicorn
 from connectors.errors import InputError
 from scheduler_service.daemon.command_desk import CommandDesk
 from scheduler_service.daemon.http_api import build_app
-from scheduler_service.daemon.http_client import CONTACT_FILE
+from scheduler_service.daemon.http_client import CONTACT_FILE, names_of
 from scheduler_service.daemon.snapshot import Snapshot
 from scheduler_service.site.access import http_token_of
 from scheduler_service.site.model import Site
@@ -28,6 +28,7 @@ _MOST_CONNECTIONS = 100
 class HttpServer:
     def __init__(self, site: Site, snapshot: Callable[[], Snapshot], desk: CommandDesk) -> None:
         self._contact = site.state_dir / CONTACT_FILE
+        self._names = names_of(site)
         self._own_token = secrets.token_urlsafe(24)
         token = http_token_of(site)
         self._socket = _listen(site)
@@ -61,7 +62,7 @@ class HttpServer:
         try:
             self._contact.unlink(missing_ok=True)
             with open(self._contact, "x", opener=lambda p, flags: os.open(p, flags, 0o600)) as file:
-                json.dump({"url": self.url, "token": self._token}, file)
+                json.dump({"url": self.url, "token": self._token, "site": self._names}, file)
         except OSError as error:
             log.error(
                 "%s cannot be written (%s), so commands will not find the daemon",

@@ -29,6 +29,8 @@ _TIME_CODES = (en.DURATION, en.PATTERNSTEP, en.PATTERNSTART, en.RULESTEP, en.STA
 def read_network(path: Path, code_page: str | None = None) -> Network:
     if path.suffix.lower() == ".net":
         raise InputError(f"{path}: is an EPANET project. In EPANET, use File > Export > Network.")
+    if path.suffix.lower() == ".toml":
+        raise InputError(f"{path}: holds settings. Give the EPANET model itself, an .inp file.")
     return parse_network(InpFile.read(path, code_page))
 
 

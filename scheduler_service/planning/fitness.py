@@ -5,6 +5,7 @@ from datetime import datetime
 from connectors.errors import list_some
 from scheduler_service.planning.conditions import Conditions
 from scheduler_service.planning.prepare import prepare
+from scheduler_service.planning.verify import hydraulic_violations
 from scheduler_service.site.model import Site
 from scheduler_service.site.survey import survey
 
@@ -47,4 +48,12 @@ def concerns(site: Site, start: datetime) -> list[str]:
         )
     if not site.scheduled_pumps:
         return ["There is no pump to schedule.", *warnings]
-    return warnings + prepare(site, Conditions(start)).warnings
+    prepared = prepare(site, Conditions(start))
+    if not found.stopped_because:
+        broken = hydraulic_violations(prepared.problem, prepared.own_controls)
+        warnings += [
+            f"Under the model's own controls: {each.message} Make sure that the limit can be met."
+            for each in broken
+            if each.limit.endswith("pressure")
+        ][:1]
+    return warnings + prepared.warnings

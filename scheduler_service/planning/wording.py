@@ -28,8 +28,11 @@ def costs(plan: Plan) -> Iterator[str]:
         yield f"Carbon: {plan.carbon_kg:,.0f} kg."
     if (own := plan.baseline) is not None:
         fair = shown(own.cost + own.storage_adjustment)
-        yield f"The model's own controls: {shown(own.cost)}, or {fair} to end with the same storage."
-        if own.saving is not None:
+        yield (
+            f"The model's own controls: {shown(own.cost)} for {own.energy_kwh:,.0f} kWh, or {fair} "
+            "to end with the same storage."
+        )
+        if own.saving is not None and (own.cost or cost.total):
             percent = "" if own.saving_percent is None else f" ({own.saving_percent:.1f}%)"
             yield f"Saving: {shown(own.saving)}{percent}."
         if own.violations:

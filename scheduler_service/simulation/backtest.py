@@ -37,6 +37,7 @@ class Trial:
     mismatch: Mismatch
     effort: Effort  # its time limit is for the whole backtest, and its evaluations for each plan
     recorded: Sequence[Forecast] = ()
+    is_strict: bool = True  # otherwise the time limit only paces the searches
     calibrates: bool = True
     with_foresight: bool = False
     on_progress: Callable[[float], None] | None = None  # the share done
@@ -101,7 +102,8 @@ def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
                 baseline.note_step()
                 if trial.on_progress is not None:
                     trial.on_progress((unaided.now - span.start) / (span.end - span.start))
-                if effort.should_stop() or time.monotonic() > deadline + 0.04 * effort.time_limit_s:
+                is_late = time.monotonic() > deadline + 0.04 * effort.time_limit_s
+                if effort.should_stop() or (is_late and trial.is_strict):
                     break
         except SolverError as error:
             raise InputError(

@@ -24,6 +24,14 @@ def _address(text: str) -> str:
     return text
 
 
+def _host(text: str) -> str:
+    if not re.fullmatch(r"[\w.-]+|[0-9a-fA-F]*:[0-9a-fA-F]*:[\w:.%]*", text):
+        raise ValueError(
+            "should be a name or an address alone. port and tls have keys of their own"
+        )
+    return text
+
+
 def _url(text: str) -> str:
     if not re.fullmatch(r"https?://(\[[0-9a-fA-F:]+\]|[\w.-]+)(:\d{1,5})?(/[\w./-]*)?", text):
         raise ValueError('should be like "http://127.0.0.1:8086", without a password in it')
@@ -35,7 +43,7 @@ SparkplugId = Annotated[str, Field(pattern=r"^[^/+#{}\x00]+$")]
 
 
 class Mqtt(Table):
-    host: str = Field("127.0.0.1", min_length=1)
+    host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
     port: int | None = Field(None, ge=1, le=65535)
     prefix: Annotated[str, AfterValidator(_topic_prefix)] | None = None
     username: str | None = None

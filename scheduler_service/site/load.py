@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
-from connectors.errors import suggest
+from connectors.errors import InputError, suggest
 from connectors.settings import KeyPath, SettingsFile, Table
 from connectors.text import read_bytes
 from connectors.times import format_duration, to_utc
@@ -26,6 +26,7 @@ from scheduler_service.site.template import draft_site
 
 T = TypeVar("T", bound=Table)
 _ROUNDING_M = 1e-6
+_TYPING_M = 0.01  # how far a level that was typed may lie from the one meant
 
 
 def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None = None) -> Site:
@@ -40,7 +41,13 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
         draft = draft_site(network, path.name)
         site = _Resolver(SettingsFile(path, draft.text), tariff_path, network).site()
         return replace(site, notes=draft.notes)
-    return _Resolver(SettingsFile.read(path), tariff_path).site()
+    file = SettingsFile.read(path)
+    if "network" not in file.text:
+        raise InputError(
+            f'{path}: names no model, so it is not a site file. Add network = "MODEL.inp", or '
+            "write one with `pump-scheduler init`."
+        )
+    return _Resolver(file, tariff_path).site()
 
 
 def with_fresh_prices(site: Site) -> Site:
@@ -55,6 +62,7 @@ def is_model(path: Path) -> bool:
 class _Resolver:
     def __init__(self, file: SettingsFile, tariff: Path | None, network: Network | None = None):
         self.file = file
+        self.notes: list[str] = []
         self.given = given = file.parse(schema.SiteFile)
         self.network = network or read_network(
             file.existing(("network",), given.network), given.encoding
@@ -106,6 +114,7 @@ class _Resolver:
             calibration=given.calibration,
             forecast=given.forecast,
             named_zones=tuple(given.zones),
+            notes=tuple(dict.fromkeys(self.notes)),
             drift_m=self._metres(
                 ("calibration", "drift"),
                 given.calibration.drift,
@@ -192,6 +201,11 @@ class _Resolver:
                 span = f"{units.show_length(tank.floor_m)} to {units.show_length(tank.top_m)}"
                 problem = f"is outside tank {tank.id}'s range, {span}. Give a depth in that range"
                 raise self.file.error(keys(key), problem)
+            if 0 < metres < tank.floor_m - _TYPING_M:
+                self.notes.append(
+                    f"Tank {tank.id} is empty at {units.show_length(tank.floor_m)}, so its {key} "
+                    "keeps no water. Give a level above that, or a percentage."
+                )
             return min(max(metres, tank.floor_m), tank.top_m)
 
         lowest_m, highest_m = level_m("min_level", tank.floor_m), level_m("max_level", tank.top_m)

@@ -45,7 +45,7 @@ host = "127.0.0.1"
 # unit = "%"
 
 [service]
-state_dir = "state"
+state_dir = {state_dir}
 daily_plan_at = "00:00"
 # shadow = true            # plan and record, but give the pumps no advice
 """
@@ -65,6 +65,7 @@ def draft_site(network: Network, network_path: str) -> Draft:
     )
     text = _TEMPLATE.format(
         name=toml_string(network.inp.path.stem),
+        state_dir=toml_string(f"state/{network.inp.path.stem}"),
         network=toml_string(network_path),
         encoding=f'encoding = "{page}"        # the model\'s code page\n' if page else "",
         length=network.units.length,

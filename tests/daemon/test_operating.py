@@ -54,6 +54,8 @@ def test_the_command_line(live_site, scada, start_daemon):
     assert "No daemon answers" in run_command("status", site_path).stderr
     start_daemon(site_path)
     scada.first_plan()
+    (neighbour := site_path.with_name("south.toml")).write_text(site_path.read_text())
+    assert "belongs to the site 'village'" in run_command("outage", neighbour, "B").stderr
     assert run_command("outage", site_path, "A", "--duration", "4h").returncode == 0
     refused = run_command("outage", site_path, "A", "--end", "2020-01-01")
     assert (refused.returncode, "in the future" in refused.stderr) == (2, True)

@@ -3,8 +3,10 @@ from datetime import UTC, datetime
 import pytest
 
 from connectors.errors import InputError
+from scheduler_service.hydraulics.reader import read_network
+from scheduler_service.planning.fitness import concerns
 from scheduler_service.site.load import load_site
-from tests.support.sites import make_site, write_model
+from tests.support.sites import EXAMPLE, MONDAY, make_site, write_model
 
 
 def test_only_the_network_is_required(tmp_path):
@@ -62,12 +64,29 @@ def test_quantities_are_in_the_models_units_unless_they_say(tmp_path):
         ("[min_pressure]\nTwon = 20", "line 3: .*Did you mean 'Town'"),
         ("[stations.S]\npumps = ['A', 'C']", "no pump 'C'"),
         ("[zones.z]\njunctions = ['Out']", "holds no demand"),
+        ("[mqtt]\nhost = 'mqtt://broker'", "line 3: mqtt.host: .*address alone"),
+        ("[mqtt]\nhost = 'broker:1883'", "address alone"),
         ("[mqtt]\nprefix = 'a/#'", "without # or"),
     ],
 )
 def test_mistakes_name_the_place_and_the_cure(tmp_path, settings, message):
     with pytest.raises(InputError, match=f"village.toml.*{message}"):
         make_site(tmp_path, settings)
+
+
+def test_one_kind_of_file_in_place_of_another(tmp_path):
+    with pytest.raises(InputError, match="not a site file"):
+        load_site(EXAMPLE / "tariff.toml")
+    with pytest.raises(InputError, match="Give the EPANET model itself"):
+        read_network(EXAMPLE / "site.toml")
+
+
+def test_limits_that_do_not_do_what_was_meant_are_pointed_out(tmp_path):
+    settings = "[tanks.Tower]\nmin_level = 1\n[min_pressure]\nTown = 200"
+    site = make_site(tmp_path, settings, TANKS="Tower 45 3 2 6 18 0")
+    said = " ".join(concerns(site, MONDAY))
+    assert "empty at 2.00 m, so its min_level keeps no water" in said
+    assert "Under the model's own controls: Pressure at Town" in said
 
 
 def test_a_bare_model_may_fill_only_tanks_that_its_controls_fill(tmp_path):
