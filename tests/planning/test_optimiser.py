@@ -174,13 +174,11 @@ def test_a_worker_that_dies_or_hangs_does_not_cost_the_plan(tmp_path, solve, blo
     site = make_site(tmp_path)
     solve(site, 50)  # compiles, if need be
     progress = []
-    effort = Effort(time_limit_s=8, on_progress=progress.append)
+    effort = Effort(time_limit_s=8, on_progress=lambda *told: progress.append(all(told)))
     with closing(LocalWorkers(1)) as workers, ThreadPoolExecutor() as threads:
         worker = workers.submit(os.getpid).result()
         planning = threads.submit(plan_site, site, Conditions(MONDAY), effort, workers, MONDAY)
-        eventually(
-            lambda: progress and progress[-1].cost and progress[-1].evaluations, "a valid plan"
-        )
+        eventually(lambda: any(progress), "a valid plan")
         os.kill(worker, blow)
         plan = planning.result(60).plan
         assert not psutil.pid_exists(worker)
