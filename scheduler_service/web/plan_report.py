@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
 from scheduler_service.planning.wording import costs, money
 from scheduler_service.site.model import Site
@@ -57,5 +58,5 @@ def predicted(plan: Plan, tank: str) -> Levels:
 
 def pump_note(pump: PumpPlan) -> str:
     hours = sum((run.end - run.start).total_seconds() for run in pump.runs) / 3600
-    starts = f"{pump.starts} start{'' if pump.starts == 1 else 's'}"
+    starts = counted(pump.starts, "start")
     return f"{hours:.1f} h, {starts if pump.scheduled else 'own controls'}"
