@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 _GRID_S = 300  # plans are sampled on one grid, so that each overwrites the one before
 _RETRY_S = (0.5, 30.0)
 _MOST_UNSTORED = 100_000
+_MILLISECOND = timedelta(milliseconds=1)
 
 
 class InfluxOutlet(Outlet):
@@ -35,6 +36,7 @@ class InfluxOutlet(Outlet):
         self._sender = ThreadPoolExecutor(1, "influx")
         self._sending: tuple[int, Future[None]] | None = None
         self._pause_s, self._next_try = _RETRY_S[0], 0.0
+        self._last_stamp = datetime.min.replace(tzinfo=UTC)
         self.problem: str | None = None
         self.dropped_points = 0
 
@@ -58,7 +60,8 @@ class InfluxOutlet(Outlet):
             return
         totals = {"sequence": plan.sequence, "cost": plan.cost.total, "energy_kwh": plan.energy_kwh}
         saving = plan.baseline.saving if plan.baseline else None
-        self._add("plan", {}, {**totals, "saving": saving, "reason": plan.reason}, plan.issued_at)
+        issued_at = _numbered(plan.issued_at, plan.sequence)
+        self._add("plan", {}, {**totals, "saving": saving, "reason": plan.reason}, issued_at)
         for moment in _grid(plan):
             step = int((moment - plan.start).total_seconds() // plan.step_s)
             for name, pump in plan.pumps.items():
@@ -71,19 +74,16 @@ class InfluxOutlet(Outlet):
                 level = {"level_m": predicted_level_m(plan, name, moment)}
                 self._add("planned_level", {"tank": name}, level, moment)
         for name, pump in plan.pumps.items():
-            self._add(
-                "pump_cost",
-                {"pump": name},
-                {"cost": pump.cost, "energy_kwh": pump.energy_kwh},
-                plan.issued_at,
-            )
+            share = {"cost": pump.cost, "energy_kwh": pump.energy_kwh}
+            self._add("pump_cost", {"pump": name}, share, issued_at)
 
     def status(self, status: Json) -> None:
         fields = {"state": status["state"], "reasons": "; ".join(status["reasons"])}
-        self._add("status", {}, fields, self._clock())
+        self._add("status", {}, fields, self._new_stamp())
 
     def calibration(self, document: Json) -> None:
-        result, moment = document["result"] or {}, datetime.fromisoformat(document["time"])
+        result = document["result"] or {}
+        moment = _numbered(datetime.fromisoformat(document["time"]), document["model_version"])
         fields = {key: document[key] for key in ("adopted", "model_version", "reason")}
         self._add("calibration", {}, fields | (result.get("held_out") or {}), moment)
         for name, group in result.get("roughness", {}).items():
@@ -91,7 +91,8 @@ class InfluxOutlet(Outlet):
             self._add("roughness", {"group": name}, fields, moment)
 
     def event(self, event: Json) -> None:
-        self._add("event", {"event": event["event"]}, {"message": event["message"]}, self._clock())
+        fields = {"message": event["message"]}
+        self._add("event", {"event": event["event"]}, fields, self._new_stamp())
 
     def step(self) -> None:
         try:
@@ -126,6 +127,12 @@ class InfluxOutlet(Outlet):
         if text := line(name, {"site": self._site, **tags}, fields, time_):
             self._lines.append(text)
 
+    def _new_stamp(self) -> datetime:
+        """Now, but never the last stamp again: a point overwrites another of the same time."""
+        now, free = self._clock(), self._last_stamp + _MILLISECOND
+        self._last_stamp = free if timedelta(0) < free - now < timedelta(seconds=1) else now
+        return self._last_stamp
+
     def _save(self) -> None:
         if self._lines:
             self.dropped_points += self._store.add_to_outbox(self._lines, self._most_points)
@@ -147,6 +154,11 @@ class InfluxOutlet(Outlet):
         self._pause_s = _RETRY_S[0] if problem is None else min(2 * self._pause_s, _RETRY_S[1])
         self._next_try = max(self._next_try, time.monotonic() + (self._pause_s if problem else 0))
         self.problem = problem
+
+
+def _numbered(second: datetime, number: int) -> datetime:
+    """Two documents of one second stay apart, and one announced again overwrites only itself."""
+    return second + number % 1000 * _MILLISECOND
 
 
 def _grid(plan: Plan) -> Iterator[datetime]:

@@ -83,6 +83,30 @@ def test_the_outbox_is_bounded_outlives_a_restart_and_arrives_later(influxdb, in
     ] * 10
 
 
+def test_what_happens_in_one_instant_is_all_recorded_once_and_in_order(
+    influxdb, influx, solve, tmp_path
+):
+    first = solve(make_site(tmp_path), evaluations=5).model_copy(update={"sequence": 1})
+    second = first.model_copy(update={"sequence": 2})
+    fit = {"time": MONDAY.isoformat(), "adopted": True, "reason": "asked", "result": None}
+    with closing(Store(tmp_path / "state")) as store:
+        outlet = InfluxOutlet(influx, "s", store, 10**5, lambda: MONDAY)
+        for plan, version in ((first, 1), (second, 2), (second, 2)):  # a reload announces again
+            outlet.plan(plan)
+            outlet.calibration({**fit, "model_version": version})
+        for text in "ab":
+            outlet.event({"event": "outage", "message": text})
+            outlet.status({"state": text, "reasons": []})
+        eventually(lambda: outlet.step() or not store.outbox_points, "the outbox emptying")
+
+    def column(field, measurement):
+        return [row[1] for row in influxdb.query(f'SELECT "{field}" FROM "{measurement}"')]
+
+    assert column("sequence", "plan") == column("model_version", "calibration") == [1, 2]
+    assert column("message", "event") == column("state", "status") == ["a", "b"]
+    assert len(column("cost", "pump_cost")) == 2 * len(first.pumps)
+
+
 def test_history_comes_from_the_historian_where_a_sensor_names_one(influx, settings, tmp_path):
     sensor = "[[sensors]]\nlevel = 'Tower'\ntopic = 'gw'\nunit = '%'\n"
     sensor += "history = {measurement = 'scada', field = 'pv', tags = {point = 'LT1'}}"
