@@ -147,4 +147,9 @@ def _summary(network: "Network", design: "Design") -> Iterator[str]:
     if design.feasible:
         yield "Tightest:"
         yield from (f"- {each.message}" for each in design.tightest[:_LISTED])
+    if driven := network.pressure_driven:
+        yield (
+            "The model's demand is pressure-driven, so no minimum is below its required pressure "
+            f"of {network.units.show_pressure(driven.full_supply_m)}."
+        )
     yield search_words(design)

@@ -105,6 +105,14 @@ class Times:
 
 
 @dataclass(frozen=True)
+class PressureDriven:
+    """A demand model in which a junction short of pressure draws less than its demand."""
+
+    dry_m: float
+    full_supply_m: float
+
+
+@dataclass(frozen=True)
 class Network:
     inp: InpFile
     units: Units
@@ -118,6 +126,7 @@ class Network:
     controlled_links: frozenset[str]  # those that a control or a rule sets
     head_loss: str  # "H-W", "D-W" or "C-M"
     demand_multiplier: float
+    pressure_driven: PressureDriven | None
     demand_charge_per_kw: float
 
     @cached_property

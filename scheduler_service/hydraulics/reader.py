@@ -14,6 +14,7 @@ from scheduler_service.hydraulics.network import (
     Link,
     LinkKind,
     Network,
+    PressureDriven,
     Pump,
     Tank,
     Times,
@@ -90,11 +91,17 @@ class _Reader:
             controlled_links=frozenset(n for n, i in self.project.links.items() if i in controlled),
             head_loss=("H-W", "D-W", "C-M")[round(self._option(en.HEADLOSSFORM))],
             demand_multiplier=self._option(en.DEMANDMULT),
+            pressure_driven=self._pressure_driven(),
             demand_charge_per_kw=self._option(en.DEMANDCHARGE),
         )
 
     def _option(self, code: int) -> float:
         return float(en.getoption(self.handle, code))
+
+    def _pressure_driven(self) -> PressureDriven | None:
+        model, least, required, _ = en.getdemandmodel(self.handle)
+        scale = self.units.m_per_pressure
+        return PressureDriven(least * scale, required * scale) if model == en.PDA else None
 
     def _nodes(self, kind: int) -> list[tuple[str, int]]:
         nodes = self.project.nodes.items()

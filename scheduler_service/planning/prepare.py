@@ -12,16 +12,14 @@ from connectors.times import format_duration
 from scheduler_service.hydraulics.controls import Run, release_pumps
 from scheduler_service.hydraulics.inp import InpFile
 from scheduler_service.hydraulics.scenario import Scenario, scale_demand, stage
-from scheduler_service.hydraulics.simulation import Floats, Trace, replay
+from scheduler_service.hydraulics.simulation import Trace, replay
 from scheduler_service.planning.billing import build_billing
 from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.pressure_limits import min_pressures
 from scheduler_service.planning.pricing import PriceTable
 from scheduler_service.planning.problem import Problem, PumpLimits, TankLimits
 from scheduler_service.site.model import PumpHistory, Site, Window
 
-DEFAULT_MIN_PRESSURE_M = 14.0  # about 20 psi, a common regulatory floor
-_LOW_NODE_ALLOWANCE_M = 2.0  # room for tanks to work lower than under the model's own controls
-_CUT_OFF_BELOW_M = -1000.0  # EPANET gives a disconnected node an enormous negative pressure
 _GAUGE_NOISE_M = 0.05
 _HEADROOM_AFTER_RECOVERY = 0.1  # of the band
 
@@ -57,7 +55,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     )
     staged = stage(network, scenario)
     own_controls = replay(network, staged, time_limit_s)
-    min_pressure_m, pressure_note = _min_pressures(site, own_controls)
+    min_pressure_m, pressure_notes = min_pressures(site, own_controls)
     margin = max(planning.demand_margin, conditions.early_margin)
 
     def margin_model(sign: int) -> InpFile:
@@ -93,7 +91,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         min_pressure_m=min_pressure_m,
         max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
     )
-    warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_note]
+    warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_notes]
     if own_controls.stopped_because is not None:
         warnings.append(
             f"The model's own controls give no baseline, because {own_controls.stopped_because}."
@@ -139,36 +137,6 @@ def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHis
         outages=spans([*pump.outages, *conditions.outages.get(name, ())]),
         forced_runs=spans([*pump.forced_runs, *conditions.forced_runs.get(name, ())]),
     )
-
-
-def _min_pressures(site: Site, own_controls: Trace) -> tuple[Floats, list[str]]:
-    """The site's limits, with a default at each junction with a demand that has none.
-
-    A site that states limits has said what service it wants, so elsewhere only suction is ruled out.
-    """
-    junctions, units = site.network.junctions.values(), site.network.units
-    limits_m = np.array([site.min_pressure_m.get(j.id, -np.inf) for j in junctions])
-    unlimited = np.array([j.has_demand for j in junctions], dtype=bool) & np.isinf(limits_m)
-    if not unlimited.any():
-        return limits_m, []
-    default_m = 0.0 if site.min_pressure_m else DEFAULT_MIN_PRESSURE_M
-    seen_m = own_controls.lowest_supplied_pressure_m
-    eased_m = seen_m - _LOW_NODE_ALLOWANCE_M
-    eased_m = np.where(seen_m >= 0, np.maximum(eased_m, 0), eased_m)
-    # Being cut off under the model's own controls is no reason to let a plan do the same.
-    eased_m = np.where(seen_m < _CUT_OFF_BELOW_M, 0, eased_m)
-    limits_m = np.where(unlimited, np.minimum(default_m, eased_m), limits_m)
-    where = "the other junctions" if site.min_pressure_m else "junctions"
-    note = f"No minimum pressure is set for {where} with a demand, "
-    note += f"so {units.show_pressure(default_m)} is used"
-    low = [
-        f"{junction.id} ({units.show_pressure(limit_m)})"
-        for junction, limit_m, is_default in zip(junctions, limits_m, unlimited, strict=True)
-        if is_default and limit_m < default_m
-    ]
-    if low:
-        note += f", and less where the model's own controls give little more: {list_some(low)}"
-    return limits_m, [f"{note}. Set [min_pressure] to choose."]
 
 
 def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterator[str]:

@@ -44,6 +44,10 @@ def head_limits(
         heads_m.append(
             np.array([stated.get((side, j), m) for j, m in zip(junctions, usual_m, strict=True)])
         )
+    if driven := network.pressure_driven:
+        # Otherwise a narrow pipe would pass by delivering less than the demand.
+        supplied_m = np.where(draws, elevation_m + driven.full_supply_m, -np.inf)
+        heads_m[0] = np.maximum(heads_m[0], supplied_m)
     return heads_m[0], heads_m[1]
 
 

@@ -114,6 +114,20 @@ def test_the_default_pressure_gives_way_only_at_a_node_that_is_already_low(tmp_p
     assert any("14.00 m is used" in note and "Farm" in note for note in prepared.warnings)
 
 
+@pytest.mark.parametrize("settings", ["", "[min_pressure]\n'*' = 0", "[min_pressure]\nTown = 5"])
+def test_a_pressure_driven_model_may_not_save_by_shorting_its_consumers(tmp_path, settings):
+    options = f"{VILLAGE['OPTIONS']}\nDemand Model PDA\nMinimum Pressure 0\nRequired Pressure 20"
+    # With no tower, stopping the pumps costs nothing and leaves every pressure at about zero.
+    direct = {"JUNCTIONS": "Out 0 0\nTown 5 20 day", "TANKS": "", "CONTROLS": ""}
+    direct |= {"PIPES": "Rise Out Town 1500 300 120 0 Open", "OPTIONS": options}
+    prepared = prepare(make_site(tmp_path, settings, **direct), Conditions(MONDAY))
+    assert prepared.problem.min_pressure_m[1] == pytest.approx(20)
+    assert any("pressure-driven" in note for note in prepared.warnings)
+    assert not verify(prepared.problem, schedule_of("#" * 24, "." * 24)).violations
+    (dry,) = verify(prepared.problem, schedule_of("#" * 23 + ".", "." * 24)).violations
+    assert (dry.limit, dry.asset) == ("min_pressure", "Town")
+
+
 @needs_shared
 def test_the_published_anytown_schedules_cost_what_was_published():
     with (SHARED / "cases/anytown_published_schedules.csv").open() as file:

@@ -79,6 +79,13 @@ def test_a_branched_network_gets_its_true_optimum(tmp_path, tree, limits):
     assert by_enumeration(problem) == (0, pytest.approx(found.cost, abs=0.01))
 
 
+def test_a_pressure_driven_model_is_sized_for_its_whole_demand(tmp_path):
+    plain = run(pose(*write_tree(tmp_path, 5, diameters_mm=FEW), least_m=55)).design
+    options = "[OPTIONS]\nDemand Model PDA\nMinimum Pressure 0\nRequired Pressure 55"
+    driven = run(pose(*write_tree(tmp_path, 5, diameters_mm=FEW, extra=options), least_m=1)).design
+    assert (driven.feasible, driven.cost) == (True, plain.cost)
+
+
 def test_each_pipe_gets_a_class_that_bears_its_pressure(tmp_path):
     model, catalogue = write_tree(tmp_path, 5)
     catalogue.write_text(CLASSES)
