@@ -16,15 +16,21 @@ from urllib3.exceptions import HTTPError
 
 _TIMEOUT_MS = 5000
 _QUERY_SPAN = timedelta(days=1)  # InfluxDB 3 Core refuses a query that touches too many files
-_NEVER_ACCEPTABLE = (400, 413, 422)
+_TOO_LARGE = 413
+_NEVER_ACCEPTABLE = (400, _TOO_LARGE, 422)
 
 
 class InfluxError(Exception):
     """The message follows "InfluxDB"."""
 
-    def __init__(self, text: str, is_final: bool = False) -> None:
+    def __init__(self, text: str, status: int | None = None) -> None:
         super().__init__(text)
-        self.is_final = is_final  # the data itself was refused, so sending it again cannot help
+        self.status = status
+
+    @property
+    def is_final(self) -> bool:
+        """The data itself was refused, so sending it again cannot help."""
+        return self.status in _NEVER_ACCEPTABLE
 
 
 class Influx:
@@ -50,8 +56,16 @@ class Influx:
         self._client.close()
 
     def write(self, lines: str) -> None:
-        # Without this header the client sends the body as a quoted JSON string.
-        self._call("POST", "/write", {"precision": "ms"}, {"Content-Type": "text/plain"}, lines)
+        """A batch that is over the size limit of the server, or of a proxy, goes in halves."""
+        try:
+            # Without this header the client sends the body as a quoted JSON string.
+            self._call("POST", "/write", {"precision": "ms"}, {"Content-Type": "text/plain"}, lines)
+        except InfluxError as error:
+            half = len(points := lines.split("\n")) // 2
+            if error.status != _TOO_LARGE or not half:
+                raise
+            self.write("\n".join(points[:half]))
+            self.write("\n".join(points[half:]))
 
     def query(self, text: str) -> list[dict[str, Any]]:
         """The series of one InfluxQL statement, with times in milliseconds."""
@@ -109,10 +123,7 @@ class Influx:
                 _return_http_data_only=True,
             )
         except ApiException as error:
-            reason = _reason(error)
-            raise InfluxError(
-                f"answered {error.status} ({reason})", error.status in _NEVER_ACCEPTABLE
-            ) from None
+            raise InfluxError(f"answered {error.status} ({_reason(error)})", error.status) from None
         except (HTTPError, OSError, ValueError) as error:
             raise InfluxError(f"cannot be reached ({type(error).__name__})") from None
 

@@ -12,7 +12,7 @@ from scheduler_service.daemon.history import read_history
 from scheduler_service.daemon.influx_outlet import InfluxOutlet
 from scheduler_service.daemon.inputs import Reading
 from scheduler_service.daemon.store import Store
-from tests.support.servers import INFLUX_PASSWORD, eventually, run_command
+from tests.support.servers import INFLUX_BODY_BYTES, INFLUX_PASSWORD, eventually, run_command
 from tests.support.sites import MONDAY, ROOT, make_site
 
 DAY = timedelta(days=1)
@@ -61,6 +61,12 @@ def test_only_refused_data_is_given_up(influxdb, influx):
     assert "401" in str(failure(Influx(influxdb.url, "pumps", "admin", "wrong", None).check))
     influxdb.kill()
     assert not failure(lambda: influx.write("m v=1.0 1")).is_final
+
+
+def test_a_batch_over_the_servers_size_limit_arrives_whole(influxdb, influx):
+    count = INFLUX_BODY_BYTES // 4
+    influx.write("\n".join(f"m v=1.0 {n}" for n in range(count)))
+    assert influxdb.query('SELECT count("v") FROM "m"')[0][1] == count
 
 
 def test_the_outbox_is_bounded_outlives_a_restart_and_arrives_later(influxdb, influx, tmp_path):

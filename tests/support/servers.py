@@ -19,6 +19,7 @@ from connectors.embedded_broker import free_port
 _INSTALLED = os.environ.get("TESTED_COMMAND")  # `make test-wheel` sets it
 COMMAND = [_INSTALLED] if _INSTALLED else [sys.executable, "-m", "scheduler_service"]
 INFLUX_PASSWORD = "influx-s3cret"
+INFLUX_BODY_BYTES = 50_000
 
 
 def require_binary(name):
@@ -154,6 +155,7 @@ class InfluxDb(Process):
             f'[meta]\ndir = "{folder}/meta"\n[data]\ndir = "{folder}/data"\nwal-dir = "{folder}/wal"\n'
             f"[monitor]\nstore-enabled = false\n"
             f'[http]\nbind-address = "127.0.0.1:{self.port}"\nauth-enabled = true\n'
+            f"max-body-size = {INFLUX_BODY_BYTES}\n"
         )
         super().__init__([require_binary("influxd"), "-config", config], folder / "influxdb.log")
 
