@@ -48,6 +48,11 @@ def read_document(name: str, text: str, terms: Terms) -> Tariff:
         return tariff
     if (prices := read_feed(name, document, terms)) is not None:
         return _of_prices(prices)
+    if isinstance(document, dict) and (refusal := document.get("error") or document.get("detail")):
+        said = refusal.get("message", refusal) if isinstance(refusal, dict) else refusal
+        raise InputError(
+            f"{name}: holds a server's refusal, not prices ({str(said)[:200]!r}). Download it again."
+        )
     raise InputError(f"{name}: holds no prices in a known form. Give {_KINDS}.")
 
 

@@ -32,6 +32,15 @@ def read_urdb(name: str, document: Any, terms: Terms) -> Tariff | None:
     rates = document.get("items", [document]) if isinstance(document, dict) else document
     if not isinstance(rates, list) or not all(isinstance(rate, dict) for rate in rates):
         return None
+    if not rates and isinstance(document, dict):
+        raise InputError(f"{name}: holds no tariff. Check the label that you requested.")
+    # Some keys are in camel case in some versions of the API.
+    rates = [{key.lower(): value for key, value in rate.items()} for rate in rates]
+    if any("energyratestrux" in rate for rate in rates):
+        raise InputError(
+            f"{name}: is in the layout of URDB's bulk download. Request the rate from the API, "
+            "by its label and with detail=full."
+        )
     if not any(key in rate for rate in rates for key in _STRUCTURES):
         return None
     if len(rates) > 1:

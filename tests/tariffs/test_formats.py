@@ -125,8 +125,9 @@ def test_only_a_curve_that_omits_repeats_is_filled_forward():
         hourly(tariff)
 
 
-def test_a_urdb_rate_bills_demand_and_names_what_it_cannot():
-    tariff = read_document("f", json.dumps(URDB), TERMS)
+@pytest.mark.parametrize("spelling", ["lookbackpercent", "lookbackPercent"])
+def test_a_urdb_rate_bills_demand_and_names_what_it_cannot(spelling):
+    tariff = read_document("f", json.dumps(URDB).replace("lookbackpercent", spelling), TERMS)
     in_june = [(c.per_kw, c.window_s) for c in tariff.demand_charges if c.applies.at(MONDAY)]
     assert in_june == [(9, 1800)]
     said = " ".join(tariff.caveats(MONDAY, MONDAY + HOUR))
@@ -140,6 +141,10 @@ def test_a_urdb_rate_bills_demand_and_names_what_it_cannot():
         ('{"data": [{"marketprice": 1', "not valid JSON"),
         ("[" * 100_000, "nested too deeply"),
         ('{"name": 1}', "known form"),
+        ('{"items": []}', "holds no tariff"),
+        ('{"error": {"code": "API_KEY_INVALID", "message": "Bad key"}}', "refusal.*Bad key"),
+        ('{"detail": "Not found."}', "refusal.*Not found"),
+        ('{"energyRateStrux": []}', "bulk download"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "DOCTYPE"),
         ("<Ack><Reason><text>No matching data found</text></Reason></Ack>", "No matching data"),
         (json.dumps({"items": [URDB, URDB]}), "holds 2 tariffs"),
