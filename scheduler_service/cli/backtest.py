@@ -73,7 +73,7 @@ def backtest(
     with options.stop_on_signals() as stop:
         from scheduler_service.cli.progress import showing_share
         from scheduler_service.planning.optimiser import WORKER_MODULE
-        from scheduler_service.search.workers import InlineWorkers, LocalWorkers
+        from scheduler_service.search.workers import inline_or_local
         from scheduler_service.simulation import wording
         from scheduler_service.simulation.backtest import Trial, run_backtest
         from scheduler_service.simulation.recorded import read_recorded_demand
@@ -100,7 +100,7 @@ def backtest(
         unhurried = 10 if max_evaluations else 1  # so that the evaluations are what ends a search
         limit_s = time_limit or unhurried * _SECONDS_A_DAY * max(1, days) * (1 + foresight)
         effort = options.effort(algorithm, options.seconds_left(limit_s), max_evaluations, seed)
-        pool = InlineWorkers() if worker_count == 1 else LocalWorkers(worker_count, WORKER_MODULE)
+        pool = inline_or_local(worker_count, WORKER_MODULE)
         with closing(pool), showing_share(site.name) as on_progress:
             trial = Trial(
                 span=span,

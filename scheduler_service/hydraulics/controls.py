@@ -22,16 +22,20 @@ def release_pumps(inp: InpFile, pumps: Collection[str]) -> InpFile:
     return drop_actions(inp.with_edited("PUMPS", drop_pattern), pumps)
 
 
+def pump_setting(speed: float) -> str:
+    """A relative speed as [STATUS] and [CONTROLS] spell it; 0 is off."""
+    return "CLOSED" if speed == 0 else "OPEN" if speed == 1 else repr(speed)
+
+
 def impose_runs(
     inp: InpFile, runs: Mapping[str, Sequence[Run]], speeds: Mapping[str, float], horizon_s: int
 ) -> InpFile:
     """Add timers that run each released pump at its speed, and otherwise keep it off."""
     lines = ["; Pump schedule"]
     for pump, spans in runs.items():
-        running = "OPEN" if speeds[pump] == 1 else repr(speeds[pump])
         switches = {0: "CLOSED"}
         for start_s, end_s in spans:
-            switches |= {start_s: running, end_s: "CLOSED"}
+            switches |= {start_s: pump_setting(speeds[pump]), end_s: "CLOSED"}
         lines += [_timer(pump, to, at_s) for at_s, to in switches.items() if at_s < horizon_s]
     return inp.with_added("CONTROLS", lines)
 

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from connectors.times import DAY_S, WEEK_S
-from scheduler_service.hydraulics.controls import shift_controls
+from scheduler_service.hydraulics.controls import pump_setting, shift_controls
 from scheduler_service.hydraulics.demand import DemandSeries, restate_patterns
 from scheduler_service.hydraulics.inp import InpFile, join_words
 from scheduler_service.hydraulics.network import Network
@@ -102,11 +102,10 @@ def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:
             words[2] = repr(min(max(level, float(words[3])), float(words[4])))
         return words
 
-    def status(pump: str, running: bool) -> str:
-        speed = network.pumps[pump].speed
-        return "CLOSED" if not running else "OPEN" if speed == 1 else repr(speed)
-
-    states = {pump: status(pump, on) for pump, on in scenario.pumps_running.items()}
+    states = {
+        pump: pump_setting(network.pumps[pump].speed * is_running)
+        for pump, is_running in scenario.pumps_running.items()
+    }
     states |= scenario.link_states
     return (
         network.inp.with_edited("TANKS", set_level)

@@ -92,6 +92,11 @@ class InlineWorkers:
     close = abandon
 
 
+def inline_or_local(count: int | None, preload: str | None = None) -> Workers:
+    """For work that ends by itself, where one worker is not worth a process of its own."""
+    return InlineWorkers() if count == 1 else LocalWorkers(count, preload)
+
+
 class DaskWorkers:
     def __init__(self, address: str) -> None:
         try:

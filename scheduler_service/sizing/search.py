@@ -15,7 +15,7 @@ from connectors.errors import suggest
 from scheduler_service.search import continuous
 from scheduler_service.search.continuous.task import Points, Task
 from scheduler_service.search.protocol import OnProgress
-from scheduler_service.search.workers import InlineWorkers, LocalWorkers, available_cores
+from scheduler_service.search.workers import available_cores, inline_or_local
 from scheduler_service.sizing import looped
 from scheduler_service.sizing.annealing import descend
 from scheduler_service.sizing.bench import Bench, Found, Spent
@@ -114,7 +114,7 @@ class _Search:
         patience = _LEAST_PATIENCE + _PATIENCE_A_PIPE * len(self._problem.pipes)
         relaxed, number, gained_at = None, 0, 0
         running: list[Future[looped.Outcome]] = []
-        with closing(LocalWorkers(cores) if cores > 1 else InlineWorkers()) as workers:
+        with closing(inline_or_local(cores)) as workers:
             while (reason := self._limit_reached()) is None:
                 if number - gained_at > patience and not running:
                     return "no improvement"

@@ -112,7 +112,7 @@ def test_sparkplug_in_and_out(live_site, scada, start_daemon):
     )
     assert scada.wait("plan")["tanks"]["Tower"]["level_m"][0] == 3
     eventually(lambda: "Pumps/A/Run" in tags(), "the advice as tags")
-    assert tags()["Pumps/A/Run"] == bool(scada.all("pump/A")[-1]["state"])
+    scada.wait_latest("pump/A", lambda advice: advice["state"] == tags()["Pumps/A/Run"])
     births = len(heard("NBIRTH/out"))
     scada.send_raw("spBv1.0/G/NCMD/out", encode(request))
     eventually(lambda: len(heard("NBIRTH/out")) > births, "a rebirth")
