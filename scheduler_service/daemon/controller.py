@@ -71,6 +71,7 @@ class Controller:
         self._adviser = Adviser(self.situation, self.journal)
         self._doubted: set[str] = set()
         self._failures = 0
+        self._nearest: Plan | None = None  # of a failed search; the next goes on from it
         self._drift_noted_at: datetime | None = None
         self._announced: Plan | None = None
         if self.plan is not None and self._in_force(now):
@@ -260,7 +261,8 @@ class Controller:
                 self.journal.refuse("plan", command_id, f"cannot plan yet: {list_some(lacking)}")
             self._wish.commands.clear()
             return
-        from_now, on_grid = self.situation.from_now(estimates, self.plan, now), None
+        from_now = self.situation.from_now(estimates, self._nearest or self.plan, now)
+        on_grid = None
         if plan := self._followed(now):
             on_grid = self.situation.on_grid(from_now, plan, now)
         self._job, self._wish = self._wish, _Wish()
@@ -312,7 +314,7 @@ class Controller:
         plan = choice.plan.model_copy(update={**stamps, "model_version": self.site.model_version})
         if problem := self.journal.store_plan(plan):
             return problem
-        self.plan, self._withdrawn = plan, False
+        self.plan, self._withdrawn, self._nearest = plan, False, None
         log.info("Plan %d costs %.2f (%s)", sequence, plan.cost.total, reason)
         self.situation.anchor_end_levels(plan, choice.lowered)
         self.journal.remember(outlook=self.situation.outlook.model_dump(mode="json"))
@@ -328,6 +330,7 @@ class Controller:
         problem = f"no feasible plan was found. {nearest.violations[0].message.rstrip('.')}"
         document = nearest.model_dump(mode="json", by_alias=True)
         self.journal.event("no_feasible_plan", sentence(problem), plan=document)
+        self._nearest = nearest
         if self.plan is not None:
             self._withdrawn = True
             self.journal.remember(withdrawn=self.plan.sequence)

@@ -144,8 +144,7 @@ class _Chooser:
         site, planning = self._site, self._site.planning
         until = max(committed_until, on_grid.start + timedelta(seconds=planning.horizon_s / 2))
         lenient = replace(on_grid, early_margin=on_grid.early_margin / 2)
-        run_s = site.network.solve_effort_s * planning.horizon_s / site.hydraulic_step_s
-        is_hurried = _KEEP_SHARE * self._limit_s < _RUNS_FOR_A_SEARCH * run_s
+        is_hurried = _KEEP_SHARE * self._limit_s < _RUNS_FOR_A_SEARCH * site.run_effort_s
         changes = {"max_evaluations": 1, "time_limit_s": self._limit_s} if is_hurried else {}
         conditions = _pinned(site, lenient, self._request.now, until)
         kept = self._attempt(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from connectors.errors import InputError
 from scheduler_service.daemon.controller import Controller
@@ -20,7 +20,7 @@ from scheduler_service.simulation.pace import Pace
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.site.model import Site
 
-_SECOND_TRY_FACTOR = 4
+_RETRY_EVERY = timedelta(minutes=30)
 
 
 class InlinePlanner:
@@ -29,23 +29,25 @@ class InlinePlanner:
     def __init__(self, workers: Workers, pace: Pace | None = None) -> None:
         self._workers, self._pace = workers, pace
         self._request: Request | None = None
-        self._has_failed = False
+        self._failure: tuple[datetime, Choice] | None = None
 
     def start(self, request: Request) -> None:
         self._request = request
 
     def poll(self) -> Choice:
-        assert self._request is not None
+        request = self._request
+        assert request is not None
         if self._pace is None:
-            return self._choose(self._request)
-        with self._pace.search(self._request, self._has_failed) as limit_s:
-            # The real daemon has more time, so haste alone must not cost it a plan.
-            for factor in (1,) if self._has_failed else (1, _SECOND_TRY_FACTOR):
-                effort = replace(self._request.effort, time_limit_s=factor * limit_s)
-                choice = self._choose(replace(self._request, effort=effort))
-                if choice.plan.feasible or effort.max_evaluations:
+            return self._choose(request)
+        # The controller asks again every few minutes, but one thorough search beats many hasty ones.
+        if self._failure and request.now - self._failure[0] < _RETRY_EVERY:
+            return self._failure[1]
+        with self._pace.search(request, self._failure is not None) as limits_s:
+            for limit_s in limits_s:
+                effort = replace(request.effort, time_limit_s=limit_s)
+                if (choice := self._choose(replace(request, effort=effort))).plan.feasible:
                     break
-        self._has_failed = not choice.plan.feasible
+        self._failure = None if choice.plan.feasible else (request.now, choice)
         return choice
 
     def cancel(self) -> None:

@@ -8,7 +8,8 @@ from scheduler_service.daemon.replanning import Request
 from scheduler_service.site.model import Site, Window
 
 _FRESH_PLAN_WEIGHT = 3
-_RETRY_WEIGHT = 0.1  # while no plan is feasible, the controller asks every few minutes
+_SECOND_TRY_FACTOR = 4
+_THOROUGH_RUNS = 100  # simulations; a search with time for fewer says little by failing
 _SHORTEST_SEARCH_S = 0.3
 _ASSUMED_S = 43_200  # of the timetable's rate of plans, until the real rate shows
 
@@ -21,15 +22,22 @@ class Pace:
         self._given_s: list[float] = []
 
     @contextmanager
-    def search(self, request: Request, is_retry: bool) -> Iterator[float]:
-        """Yields its time limit."""
-        began = time.monotonic()
+    def search(self, request: Request, is_retry: bool) -> Iterator[list[float]]:
+        """Yields a time limit for each try. Haste alone must not cost the service a plan."""
+        began, site = time.monotonic(), self._site
         if request.effort.max_evaluations is None:
-            self._given_s.append(limit_s := self._limit_s(request, is_retry))
+            share_s = self._limit_s(request, is_retry)
+            thorough_s = min(_THOROUGH_RUNS * site.run_effort_s, site.planning.time_limit_s)
+            limits_s = (
+                [max(share_s, thorough_s)]
+                if is_retry
+                else [share_s, max(_SECOND_TRY_FACTOR * share_s, thorough_s)]
+            )
+            self._given_s.append(limits_s[0])
         else:
-            limit_s = max(_SHORTEST_SEARCH_S, self._deadline - began)
+            limits_s = [max(_SHORTEST_SEARCH_S, self._deadline - began)]
         try:
-            yield limit_s
+            yield limits_s
         finally:
             self._searched_s += time.monotonic() - began
 
@@ -39,14 +47,14 @@ class Pace:
             yield f"A search had {mean_s:.1f} s on average, where the daemon would have {real_s:g} s."
 
     def _limit_s(self, request: Request, is_retry: bool) -> float:
-        weight = _FRESH_PLAN_WEIGHT if request.wants_fresh or request.on_grid is None else 1
-        share = _RETRY_WEIGHT if is_retry else 1
+        is_fresh = request.wants_fresh or (request.on_grid is None and not is_retry)
+        weight = _FRESH_PLAN_WEIGHT if is_fresh else 1
         past_s = (request.now - self._span.start).total_seconds() + _ASSUMED_S
         growth = (self._span.end - request.now).total_seconds() / past_s
         now = time.monotonic()
         free_s = self._deadline - now - (now - self._began - self._searched_s) * growth
         # A search may end early, or need a second try.
         use = (self._searched_s + 5) / (sum(self._given_s) + 5)
-        share_s = free_s / use * share * weight / (self._weight * growth + 2 * _FRESH_PLAN_WEIGHT)
-        self._weight += share * weight
+        share_s = free_s / use * weight / (self._weight * growth + 2 * _FRESH_PLAN_WEIGHT)
+        self._weight += weight
         return min(max(share_s, _SHORTEST_SEARCH_S), self._site.planning.time_limit_s)

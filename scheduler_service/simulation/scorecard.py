@@ -64,6 +64,7 @@ class Scorecard:
             for key in ("min_level_m", "max_level_m")
         )
         empty = run.level_m <= np.array([tank.floor_m for tank in tanks]) + EMPTY_WITHIN_M
+        empty[0] = False  # a tank that the model starts at its floor has not run empty
         outside = (run.level_m < low_m - _LEVEL_SLACK_M) | (run.level_m > high_m + _LEVEL_SLACK_M)
         windows = (
             sum(t - DAY_S < s <= t for s in at_s) for at_s in self.starts_s.values() for t in at_s
@@ -78,7 +79,7 @@ class Scorecard:
             most_starts_in_24h=max(windows, default=0),
             hours_outside_tank_limits=_hours(run, (outside | empty).any(axis=1)),
             hours_empty=_hours(run, empty.any(axis=1)),
-            empty_tanks=[t.id for t, was in zip(tanks, empty[1:].any(axis=0), strict=True) if was],
+            empty_tanks=[t.id for t, was in zip(tanks, empty.any(axis=0), strict=True) if was],
             hours_outside_pressure_limits=round(self._breached_for / timedelta(hours=1), 2),
             breached_junctions=[
                 j for j, was in zip(site.network.junctions, self._breached, strict=True) if was

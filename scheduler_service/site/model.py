@@ -115,6 +115,11 @@ class Site:
         return [name for name, pump in self.pumps.items() if pump.scheduled]
 
     @property
+    def run_effort_s(self) -> float:
+        """The nominal time of one simulation over the horizon."""
+        return self.network.solve_effort_s * self.planning.horizon_s / self.hydraulic_step_s
+
+    @property
     def hydraulic_step_s(self) -> int:
         """The longest step within `verify_step` on which every switch falls."""
         return math.gcd(self.planning.step_s, self.planning.verify_step_s)

@@ -238,6 +238,17 @@ def test_with_no_feasible_plan_the_advice_is_withdrawn(make_rig):
     assert (rig.status[0], rig.said.advices["A"][-1].sequence) == ("ok", 2)
 
 
+def test_a_failed_search_is_taken_up_where_it_ended(make_rig, monkeypatch):
+    rig, starts, start = make_rig(), [], InlinePlanner.start
+    monkeypatch.setattr(
+        InlinePlanner, "start", lambda self, r: starts.append(r.from_now.previous) or start(self, r)
+    )
+    rig.tell(level=3)
+    for m3s in (0.3, 0.03, 0.035):
+        rig.tell(Forecast(None, MONDAY, 86400, (m3s, m3s), True), after=MINUTE)
+    assert [plan and plan.feasible for plan in starts] == [None, True, False, True]
+
+
 def test_a_tank_that_cannot_be_refilled_still_gets_a_plan_that_says_so(make_rig):
     rig = make_rig()
     plan = rig.tell(Forecast(None, MONDAY, 86400, (0.092, 0.092), True), level=5)

@@ -55,6 +55,14 @@ def test_a_trip_stops_its_pump_and_a_burst_loses_its_water(tmp_path):
     assert lost_m3 == pytest.approx(72, abs=0.5)
 
 
+def test_a_tank_that_starts_at_its_floor_and_rises_has_not_been_empty(tmp_path, workers):
+    site = make_site(tmp_path, TANKS="Tower 45 0 0 6 18 0")
+    effort = Effort(max_evaluations=20, time_limit_s=100)
+    trial = Trial(span=Window(MONDAY, MONDAY + HOUR), mismatch=Mismatch(), effort=effort)
+    baseline = run_backtest(site, trial, workers).result.baseline
+    assert (baseline.hours_empty, baseline.empty_tanks) == (0, [])
+
+
 def test_three_days_are_safe_and_save_most_of_what_foresight_does(tmp_path, workers):
     trial = Trial(
         span=Window(MONDAY, MONDAY + 3 * DAY),
