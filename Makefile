@@ -10,8 +10,9 @@ READY := $(VENV)/.development
 demo: $(PRODUCT)
 	$(BIN)/pump-scheduler demo
 
+# More test processes than two cores, as the daemon's tests mostly wait.
 test: $(READY)
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 # The manual's commands and the main job, from a wheel with only its own dependencies.
 test-wheel: $(READY)
@@ -19,7 +20,7 @@ test-wheel: $(READY)
 	$(BIN)/pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
 	$(PYTHON) -m venv dist/env
 	dist/env/bin/pip install --quiet --disable-pip-version-check --constraint requirements-dev.txt dist/*.whl
-	TESTED_COMMAND="$(CURDIR)/dist/env/bin/pump-scheduler" $(BIN)/pytest -n 2 \
+	TESTED_COMMAND="$(CURDIR)/dist/env/bin/pump-scheduler" $(BIN)/pytest -n 3 \
 		tests/docs tests/daemon/test_main_job.py -k "commands_work or published_plan"
 
 lint: $(READY)

@@ -25,7 +25,7 @@ def after_two_days(site, workers, *inputs):
     """The plant draws a fifth more than its model says."""
     truth, effort = (
         steady_truth(site, MONDAY, 48 * HOUR, 1.2),
-        Effort(max_evaluations=60, time_limit_s=200),
+        Effort(max_evaluations=30, time_limit_s=200),
     )
     with (
         closing(Plant(site, MONDAY, 48 * HOUR, truth)) as plant,

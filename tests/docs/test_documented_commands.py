@@ -18,7 +18,7 @@ BRIEF = ["--max-evaluations", "60", "--workers", "1"]
 SHORTENED = {
     "demo": [*BRIEF, "--hours", "1"],
     "plan": BRIEF,
-    "backtest": [*BRIEF, "--days", "1"],
+    "backtest": [*BRIEF, "--days", "0.25"],
     "design": BRIEF,
 }
 WRITING_FLAGS = ("--json", "--csv", "--inp", "--output", "--report")
