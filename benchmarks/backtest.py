@@ -16,7 +16,7 @@ from benchmarks.measuring import COMMAND
 
 ROOT = Path(__file__).parents[1]
 # Seconds for each simulated service, and the time between regular replans.
-CASES = {"ctown": (420, "4h"), "example": (120, "4h"), "van_zyl": (120, "3h"), "net3": (120, "3h")}
+CASES = {"ctown": (560, "4h"), "example": (180, "4h"), "van_zyl": (180, "3h"), "net3": (240, "3h")}
 
 
 def write_site(data: Path, output: Path, name: str) -> Path:
