@@ -19,10 +19,12 @@ from pathlib import Path
 
 from epanet import toolkit as en
 
-from benchmarks.measuring import COMMAND
+from benchmarks.measuring import COMMAND, run_measured
+from tests.support.trees import write_tree
 
 PAPER_ALGORITHMS = ("krill", "abc", "improved-abc", "hbmo")
 PAPER_SEEDS = 3
+TREE_PIPES, TREE_SEEDS = 1000, 5
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,21 @@ def row(name: str, case: Case, algorithm: str, runs: list[Run]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def time_trees() -> str:
+    proven, walls_s = 0, []
+    for seed in range(TREE_SEEDS):
+        with tempfile.TemporaryDirectory() as folder:
+            model, catalogue = write_tree(Path(folder), TREE_PIPES, seed)
+            result = Path(folder, "result.json")
+            flags = ["--catalogue", catalogue, "--min-pressure", 20, "--json", result]
+            walls_s.append(run_measured([*COMMAND, "design", model, *flags]).wall_s)
+            proven += json.loads(result.read_text())["optimal"]
+    return (
+        f"Of {TREE_SEEDS} generated trees of {TREE_PIPES:,} pipes, {proven} are solved with proof, "
+        f"in {min(walls_s):.1f} to {max(walls_s):.1f} s."
+    )
+
+
 def main(data: Path, names: list[str]) -> None:
     print("| Case | Method | On target | Best | Mean | Worst | Evaluations | Longest, s | Paper |")
     print("|---|---|--:|--:|--:|--:|--:|--:|---|")
@@ -134,6 +151,7 @@ def main(data: Path, names: list[str]) -> None:
             counted = ["--algorithm", algorithm, "--max-evaluations", case.paper_evaluations]
             runs = [run(stem, case, [*counted, "--seed", seed]) for seed in range(PAPER_SEEDS)]
             print(row("", case, algorithm, runs), flush=True)
+    print(f"\n{time_trees()}")
 
 
 if __name__ == "__main__":

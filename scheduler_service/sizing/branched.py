@@ -122,7 +122,9 @@ def _by_structure(
         losses_m,
         np.where(allowed, problem.costs, np.inf)[pipes],
     )
-    prices = head_prices(tree)
+    # A small tree's fronts need no thinning, and so no prices.
+    unpriced = cheapest(tree, free := np.zeros(len(order)), _WIDTHS[0])
+    prices = free if unpriced and unpriced[1] else head_prices(tree)
     for width in _WIDTHS:
         began = time.time()
         if prices is None or (found := cheapest(tree, prices, width)) is None:

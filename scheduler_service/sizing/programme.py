@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from scheduler_service.hydraulics.simulation import Floats
@@ -114,6 +113,8 @@ class _Programme:
             self._enter(rows[row], self._x[column], widths)
 
     def solve(self) -> Answer | None:
+        from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
+
         ask = self._ask
         cost, least, most = map(np.concatenate, zip(*self._columns, strict=True))
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from scheduler_service.hydraulics.simulation import Floats
@@ -49,6 +48,8 @@ class _Front:
 
 def head_prices(tree: Tree) -> Floats | None:
     """What a metre more at each node would cost in the linear relaxation; None if that has no solution."""
+    from scipy.optimize import linprog  # slower to import than a small tree is to solve
+
     pipes, options = np.nonzero(np.isfinite(tree.costs))
     count, shares, every = len(tree.parents), np.arange(len(pipes)), np.arange(len(tree.parents))
     rows = [pipes, count + pipes, count + every, count + every]

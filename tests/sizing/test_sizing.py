@@ -100,9 +100,9 @@ def test_a_thousand_branches_are_solved_with_proof(tmp_path):
     assert run(pose(*write_tree(tmp_path, 1000))).design.optimal
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from([1, 3, 1000]))
-def test_a_thinned_front_claims_a_proof_only_of_the_true_optimum(seed, width):
+@settings(max_examples=80)
+@given(st.integers(0, 10**6), st.sampled_from([1, 3, 1000]), st.booleans())
+def test_a_thinned_front_claims_a_proof_only_of_the_true_optimum(seed, width, is_priced):
     rng = np.random.default_rng(seed)
     parents = [int(rng.integers(n + 1)) for n in range(6)]
     tree = Tree(
@@ -121,7 +121,7 @@ def test_a_thinned_front_claims_a_proof_only_of_the_true_optimum(seed, width):
     if (prices := head_prices(tree)) is None:
         assert not valid
         return
-    choice, is_proven = cheapest(tree, prices, width)
+    choice, is_proven = cheapest(tree, prices * is_priced, width)
     assert is_proven or width < 1000
     assert valid[tuple(choice)] == pytest.approx(min(valid.values())) or not is_proven
 
