@@ -25,6 +25,7 @@ _PREPARING_SHARE = 0.3  # of the time limit, at most, for each simulation before
 _LEAST_PREPARING_S = 0.4
 _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
 _COARSE_SHARE = 0.5
+_FLAT_OUT_SHARE = 0.95  # the fine grid is no place to thin out a plan that runs every pump
 _WRITING_UP_S = 0.1
 
 
@@ -77,7 +78,7 @@ def plan_site(
         if found is not None and not found.violations:
             cost_without_margin = cost_of(problem, found).total
     if problem.coarsened().step_s > problem.step_s:
-        campaign.search(problem.coarsened(), _COARSE_SHARE)
+        campaign.search(problem.coarsened(), _COARSE_SHARE, _FLAT_OUT_SHARE)
     campaign.search(problem, 1.0)
     prepared.warnings.extend(campaign.warnings)
     plan = write_up(site, prepared, campaign.best, campaign.summary(began), issued_at)
@@ -112,7 +113,7 @@ class _Campaign:
             warnings.append("The search ended before its first result. Allow it more time.")
         return warnings
 
-    def search(self, problem: Problem, share: float) -> Verified | None:
+    def search(self, problem: Problem, share: float, flat_out_share: float = 0) -> Verified | None:
         """Spend a share of what is left. The result is on the grid of the real problem."""
         effort, now, stretch = (
             self._effort,
@@ -139,6 +140,7 @@ class _Campaign:
             bitabc=effort.bitabc,
             seed=effort.seed,
             deadline=now + (share if limit is None else 1) * (self._deadline - now),
+            flat_out_deadline=now + flat_out_share * (self._deadline - now),
             max_evaluations=None if limit is None else int(share * (limit - spent)),
             should_stop=effort.should_stop,
             on_progress=report,

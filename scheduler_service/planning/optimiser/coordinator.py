@@ -33,6 +33,7 @@ class Brief:
     bitabc: dict[str, Any]
     seed: int
     deadline: float  # on the monotonic clock
+    flat_out_deadline: float  # holds instead while the best schedule runs every pump throughout
     max_evaluations: int | None
     should_stop: Callable[[], bool]
     on_progress: Callable[[Verified | None, int], None]
@@ -120,7 +121,9 @@ class _Coordinator:
     @property
     def _hard_deadline(self) -> float:
         grace = self._began + _COMPILING_ALLOWANCE_S if self._compiling else 0
-        return max(self._deadline, grace)
+        find = self._outcome.find
+        is_flat_out = find is not None and find.rank[0] == 0 and find.schedule.all()
+        return max(self._deadline, grace, self._brief.flat_out_deadline if is_flat_out else 0)
 
     def _hand_out(self) -> None:
         if self._running and not self._timed:
