@@ -6,6 +6,7 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -184,3 +185,14 @@ def test_a_worker_that_dies_or_hangs_does_not_cost_the_plan(tmp_path, solve, blo
         assert not psutil.pid_exists(worker)
     assert plan.feasible
     assert any("crashed" in warning for warning in plan.warnings) == (blow == signal.SIGKILL)
+
+
+def test_one_slow_run_is_not_taken_for_the_usual_time(tmp_path, monkeypatch):
+    evaluator, ticks_s = Evaluator(make_problem(tmp_path)), iter([0, 1, 0, 20, 0, 20])
+    clock = SimpleNamespace(perf_counter=lambda: next(ticks_s))
+    monkeypatch.setattr("scheduler_service.planning.optimiser.evaluator.time", clock)
+    usual_s = []
+    for _ in range(3):
+        evaluator.simulate(np.ones((2, evaluator.problem.step_count)))
+        usual_s.append(evaluator.run_time_s)
+    assert usual_s == [evaluator.run_effort_s, 1, 20]

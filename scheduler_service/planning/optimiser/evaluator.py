@@ -1,8 +1,10 @@
 """The one evaluator that every search shares: EPANET, driven by compiled code."""
 
 import time
+from collections import deque
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import median_low
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +60,12 @@ class Evaluator:
         self.solve_effort_s = problem.network.solve_effort_s
         self.step_effort_s = self.solve_effort_s * self.engine.solves_per_step
         self.run_effort_s = self.step_effort_s * problem.step_count
-        self.run_time_s = self.run_effort_s  # as measured on the latest run
+        self._run_times_s = deque([self.run_effort_s], maxlen=3)
+
+    @property
+    def run_time_s(self) -> float:
+        """Of the latest runs. A single one can take twenty times as long, as when a tank stays full."""
+        return median_low(self._run_times_s)
 
     @cached_property
     def dearest_water_per_m3(self) -> float:
@@ -95,7 +102,7 @@ class Evaluator:
         states = np.tile(self.initial_state, (self.problem.step_count, 1))
         began = time.perf_counter()
         record = self._run_steps(states, repaired[0].T, 0, chained=True)
-        self.run_time_s = time.perf_counter() - began
+        self._run_times_s.append(time.perf_counter() - began)
         total = record.scores.sum(axis=0)
         objective = float(total[scoring.OBJECTIVE] + start_cost[0])
         return Trial(repaired[0], objective, float(total[scoring.VIOLATION] + broken[0]), record)
