@@ -64,7 +64,7 @@ class Evaluator:
 
     @property
     def run_time_s(self) -> float:
-        """Of the latest runs. A single one can take twenty times as long, as when a tank stays full."""
+        """Of the latest runs. A single one can take twenty times as long, as with every pump on."""
         return median_low(self._run_times_s)
 
     @cached_property
