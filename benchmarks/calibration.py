@@ -13,15 +13,15 @@ import numpy as np
 
 from scheduler_service.calibration.boundary import find_boundary
 from scheduler_service.calibration.calibrator import calibrate
-from scheduler_service.calibration.fitter import Effort
+from scheduler_service.calibration.fitter import FitOptions
 from scheduler_service.calibration.forward import Forward
 from scheduler_service.calibration.measurements import read_measurements
 from scheduler_service.calibration.observations import line_up
 from scheduler_service.calibration.parameters import Parameters
 from scheduler_service.calibration.result import Calibration
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.reader import parse_network
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.site.load import load_site
 from scheduler_service.site.model import Site
 from tests.support.twins import DAY, Record, record, with_demand, with_roughness
@@ -47,7 +47,7 @@ def apulian(data: Path, algorithm: str, seed: int, settings: str) -> Calibration
         inp.with_edited("PIPES", lambda words: [*words[:5], "100", *words[6:]]), settings
     )
     measured = read_measurements(site, data / "calibration/apulian_measurements.csv")
-    return calibrate(site, measured, Effort(algorithm=algorithm, seed=seed)).result
+    return calibrate(site, measured, FitOptions(algorithm=algorithm, seed=seed)).result
 
 
 def auto(data: Path) -> None:
@@ -125,7 +125,7 @@ def twin(name: str, inp: InpFile, gauge_count: int, each_pipe: bool, seed: int) 
         truth.measure(sensors, rng, pressure_sd_m=0.05, flow_sd=0.01),
         time.monotonic(),
     )
-    calibrated = calibrate(site, measured, Effort(seed=seed))
+    calibrated = calibrate(site, measured, FitOptions(seed=seed))
     elapsed_s = time.monotonic() - began
     before_m, after_m = (
         blind_rmse_m(site, n, real, truth, gauges)

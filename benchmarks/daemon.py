@@ -15,11 +15,11 @@ from pathlib import Path
 import psutil
 
 from benchmarks.measuring import resident_mb
-from scheduler_service.daemon.http_client import call
-from scheduler_service.planning.planner import Effort
+from scheduler_service.daemon.http.client import call
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
-from scheduler_service.simulation.desk import Desk, InlinePlanner
 from scheduler_service.simulation.instruments import Instruments
+from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import steady_truth
 from scheduler_service.site.load import load_site
@@ -74,7 +74,9 @@ def month(folder: Path) -> None:
     )
     with (
         closing(LocalWorkers(1)) as workers,
-        closing(Desk(site, MONDAY, Effort(max_evaluations=80), InlinePlanner(workers))) as desk,
+        closing(
+            OfflineDaemon(site, MONDAY, SearchOptions(max_evaluations=80), InlinePlanner(workers))
+        ) as daemon,
     ):
         plant = Plant(
             site, MONDAY, timedelta(days=30), steady_truth(site, MONDAY, timedelta(days=30), 1.03)
@@ -82,12 +84,12 @@ def month(folder: Path) -> None:
         instruments = Instruments(site)
         for day in range(1, 31):
             while plant.now < MONDAY + timedelta(days=day):
-                desk.drive(plant, instruments)
+                daemon.drive(plant, instruments)
             plant.forget_history()  # which is the plant's memory, not the daemon's
-            if day % 5 == 0 and desk.controller.plan is not None:
+            if day % 5 == 0 and daemon.controller.plan is not None:
                 own_mb = psutil.Process().memory_info().rss / 1e6
                 disk_mb = sum(path.stat().st_size for path in site.state_dir.iterdir()) / 1e6
-                cells = f"{desk.controller.plan.sequence} | {own_mb:.0f} | {resident_mb(os.getpid()):.0f}"
+                cells = f"{daemon.controller.plan.sequence} | {own_mb:.0f} | {resident_mb(os.getpid()):.0f}"
                 print(f"| {day} | {cells} | {disk_mb:.1f} |", flush=True)
 
 

@@ -8,9 +8,9 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
-from scheduler_service.planning.planner import Effort, plan_site
+from scheduler_service.planning.planner import SearchOptions, plan_site
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.site.load import load_site
 
@@ -33,9 +33,9 @@ def main(data: Path) -> None:
                 tariff.write_text(f"{bands}\n[[demand_charges]]\nprice_per_kw = {price}\n")
                 site = load_site(path, tariff=tariff)
                 start = load_site(cases["ctown"]).planning.start
-                effort = Effort(time_limit_s=20, prices_margin=False)
+                search_options = SearchOptions(time_limit_s=20, prices_margin=False)
                 plan = plan_site(
-                    site, Conditions(site.planning.start or start), effort, pool, start
+                    site, Conditions(site.planning.start or start), search_options, pool, start
                 ).plan
                 peak_kw = plan.meters["site"].demand_charges[0].peak_kw
                 bill = (

@@ -16,16 +16,16 @@ import numpy as np
 from epanet import toolkit as en
 
 from connectors.times import format_utc
-from scheduler_service.hydraulics.project import Project
-from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.prepare import prepare
-from scheduler_service.planning.problem import Problem, Schedule
-from scheduler_service.planning.report import cost_of
+from scheduler_service.hydraulics.model.project import Project
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.prepare import prepare
+from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.verify import start_times_s, verify
 from scheduler_service.site.load import load_site
 
 
-def load_problem(site_path: Path) -> Problem:
+def load_problem(site_path: Path) -> SchedulingProblem:
     site = load_site(site_path)
     assert site.planning.start is not None
     return prepare(site, Conditions(site.planning.start)).problem
@@ -34,7 +34,7 @@ def load_problem(site_path: Path) -> Problem:
 class ToolkitLoop:
     """One open project, with a whole day run from Python for each candidate."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SchedulingProblem) -> None:
         warnings.simplefilter("ignore")
         self.problem, self.project = problem, Project(problem.model)
         network, nodes = problem.network, self.project.nodes
@@ -85,7 +85,7 @@ class ToolkitLoop:
         return cost, excess
 
 
-def wntr_loop(problem: Problem, schedules: Schedule) -> None:
+def wntr_loop(problem: SchedulingProblem, schedules: Schedule) -> None:
     """Simulate each schedule through wntr's EpanetSimulator, and read its results."""
     import wntr
     from wntr.network import Control, ControlAction, LinkStatus, SimTimeCondition
@@ -110,10 +110,10 @@ def wntr_loop(problem: Problem, schedules: Schedule) -> None:
                 model.remove_control(name)
 
 
-def pymoo_plan(problem: Problem, deadline: float, seed: int) -> dict[str, Any]:
+def pymoo_plan(problem: SchedulingProblem, deadline: float, seed: int) -> dict[str, Any]:
     """pymoo's binary GA as its manual sets it up, with the limits as one constraint."""
     from pymoo.algorithms.soo.nonconvex.ga import GA
-    from pymoo.core.problem import Problem as PymooProblem
+    from pymoo.core.problem import SchedulingProblem as PymooProblem
     from pymoo.operators.crossover.pntx import TwoPointCrossover
     from pymoo.operators.mutation.bitflip import BitflipMutation
     from pymoo.operators.sampling.rnd import BinaryRandomSampling
@@ -158,7 +158,7 @@ def pymoo_plan(problem: Problem, deadline: float, seed: int) -> dict[str, Any]:
     }
 
 
-def _switching_excess(problem: Problem, schedule: Schedule) -> int:
+def _switching_excess(problem: SchedulingProblem, schedule: Schedule) -> int:
     excess = 0
     for name, runs in problem.runs(schedule).items():
         pump, starts = problem.pumps[name], len(start_times_s(problem, name, runs))

@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.measuring import PLAN_COMMAND, Measured, run_measured
 from benchmarks.peers import load_problem
-from scheduler_service.hydraulics.reader import read_network
-from scheduler_service.hydraulics.simulation import replay
+from scheduler_service.hydraulics.model.reader import read_network
+from scheduler_service.hydraulics.solving.simulation import replay
 from scheduler_service.planning.plan import Plan
 
 _TARIFF = Path(__file__).parents[1] / "tariffs/examples/three_band.toml"

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers import ToolkitLoop, load_problem, wntr_loop
-from scheduler_service.planning.optimiser.bench import Bench
-from scheduler_service.planning.optimiser.evaluator import Evaluator
-from scheduler_service.planning.optimiser.population import PopulationStrategy
+from scheduler_service.planning.optimiser.algorithms.population import PopulationStrategy
+from scheduler_service.planning.optimiser.evaluation.budget import Bench
+from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
 from scheduler_service.search.binary_ga import BinaryGa
 from scheduler_service.search.bitabc import BitAbc
 

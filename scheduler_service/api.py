@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 
 from connectors.errors import InputError, suggest
 from connectors.times import to_utc
-from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import Effort, plan_site
+from scheduler_service.planning.planner import SearchOptions, plan_site
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.site.load import load_site
 from scheduler_service.site.model import Site
@@ -58,8 +58,8 @@ def make_plan(
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
     conditions = Conditions(start.replace(microsecond=0), levels_m or {}, previous=previous)
-    effort = Effort(
+    search_options = SearchOptions(
         algorithm=algorithm, time_limit_s=time_limit_s, max_evaluations=max_evaluations, seed=seed
     )
     with closing(LocalWorkers(workers, WORKER_MODULE)) as pool:
-        return plan_site(site, conditions, effort, pool, now).plan
+        return plan_site(site, conditions, search_options, pool, now).plan

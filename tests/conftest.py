@@ -4,9 +4,9 @@ import pytest
 from epanet import toolkit  # noqa: F401  # before wntr loads its older library of the same name
 from hypothesis import settings
 
-from scheduler_service.planning.conditions import Conditions
+from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
-from scheduler_service.planning.planner import Effort, plan_site
+from scheduler_service.planning.planner import SearchOptions, plan_site
 from scheduler_service.search.workers import LocalWorkers
 from tests.support.servers import COMMAND, INFLUX_PASSWORD, InfluxDb, Mosquitto, Process, Scada
 from tests.support.sites import MONDAY, write_site
@@ -26,11 +26,11 @@ def solve(workers):
     """Plan under an evaluation limit, so that the result does not depend on the machine."""
 
     def solve(site, evaluations=150, algorithm=None, seed=0, start=None, **conditions):
-        effort = Effort(
+        search_options = SearchOptions(
             algorithm=algorithm, time_limit_s=200, max_evaluations=evaluations, seed=seed
         )
         given = Conditions(start or site.planning.start or MONDAY, **conditions)
-        return plan_site(site, given, effort, workers, MONDAY).plan
+        return plan_site(site, given, search_options, workers, MONDAY).plan
 
     return solve
 

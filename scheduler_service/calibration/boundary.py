@@ -8,10 +8,10 @@ import numpy as np
 from connectors.errors import InputError
 from connectors.times import HOUR_S
 from scheduler_service.calibration.measurements import Measurements, Series
-from scheduler_service.hydraulics.controls import release_pumps
-from scheduler_service.hydraulics.network import LinkKind, Network
-from scheduler_service.hydraulics.scenario import Scenario, stage
-from scheduler_service.hydraulics.simulation import CLOSED, Floats, Simulation, SolverError
+from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.scenario import Scenario, stage
+from scheduler_service.hydraulics.model.network import LinkKind, Network
+from scheduler_service.hydraulics.solving.simulation import CLOSED, Floats, Simulation, SolverError
 from scheduler_service.site.model import Site
 
 _STEP_S = 900

@@ -7,7 +7,7 @@ import numpy as np
 
 from connectors.errors import InputError, suggest
 from scheduler_service.calibration.fit import Mask
-from scheduler_service.calibration.fitter import Effort, Fitter
+from scheduler_service.calibration.fitter import FitOptions, Fitter
 from scheduler_service.calibration.measurements import Measurements
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.result import Calibration, Finding
@@ -18,9 +18,9 @@ from scheduler_service.calibration.write_up import (
     sensor_fits,
     spike_findings,
 )
-from scheduler_service.hydraulics.adjustment import Adjusted
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.editing.adjustment import Adjusted
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.search import continuous
 from scheduler_service.site.model import Site
 
@@ -45,12 +45,12 @@ def check_algorithm(name: str) -> str:
 
 
 def calibrate(
-    site: Site, measured: Measurements, effort: Effort, in_use: Network | None = None
+    site: Site, measured: Measurements, fit_options: FitOptions, in_use: Network | None = None
 ) -> Calibrated:
     """Fit from the site's own model. "Before" is `in_use`, if another has been in service."""
-    began, rng = time.monotonic(), np.random.default_rng(effort.seed)
+    began, rng = time.monotonic(), np.random.default_rng(fit_options.seed)
     study = Study(site, measured)
-    fitter, seen = Fitter(study, effort, began), study.seen
+    fitter, seen = Fitter(study, fit_options, began), study.seen
     held = hold_out(seen, study.live, site.calibration.hold_out, rng)
     trained_x, fit = fitter.run(held, rng), fitter.fit
     used, trained, after = fitter.used, *map(study.forward.predict, (trained_x, fit.x))
@@ -66,12 +66,14 @@ def calibrate(
     if fit.is_cut_short:
         message = "The fit was stopped before it settled. Allow it more."
         findings.append(Finding(kind="search", sensor=None, message=message))
-    roughness, multipliers = estimates(fit, fit.linearise(used, afresh=effort.algorithm != "auto"))
+    roughness, multipliers = estimates(
+        fit, fit.linearise(used, afresh=fit_options.algorithm != "auto")
+    )
     result = Calibration(
         site=site.name,
         start=study.measured.moment(seen.time_s[0]),
         end=study.measured.moment(seen.time_s[-1]),
-        algorithm=effort.algorithm,
+        algorithm=fit_options.algorithm,
         evaluations=study.forward.runs,
         elapsed_s=round(time.monotonic() - began, 2),
         head_loss=site.network.head_loss,

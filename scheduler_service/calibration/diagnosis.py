@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from scheduler_service.calibration.fit import Fit, Mask
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.hydraulics.topology import nearest
+from scheduler_service.hydraulics.analysis.topology import nearest
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats
 
 _CONVINCING_GAIN = 25.0  # in squared standard deviations
 _LEAST_OFFSET_M = 0.3

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from scheduler_service.calibration.forward import Forward
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.parameters import Parameters
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 
 Mask = NDArray[np.bool_]
 

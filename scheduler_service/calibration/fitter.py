@@ -13,8 +13,8 @@ from scheduler_service.calibration.result import Finding
 from scheduler_service.calibration.scoring import Score
 from scheduler_service.calibration.study import Study
 from scheduler_service.calibration.write_up import describe_suspect
-from scheduler_service.hydraulics.reader import parse_network
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.model.reader import parse_network
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.search import continuous
 from scheduler_service.search.continuous.task import Task
 
@@ -24,7 +24,7 @@ _STALLED_MAPE, _RESCUE_EVALUATIONS = 0.1, 2000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Effort:
+class FitOptions:
     algorithm: str = "auto"
     time_limit_s: float | None = None  # None: the site's
     max_evaluations: int | None = None
@@ -33,9 +33,9 @@ class Effort:
 
 
 class Fitter:
-    def __init__(self, study: Study, effort: Effort, began: float) -> None:
-        self._study, self._effort, self._began = study, effort, began
-        self._limit_s = effort.time_limit_s or study.site.calibration.time_limit_s
+    def __init__(self, study: Study, fit_options: FitOptions, began: float) -> None:
+        self._study, self._fit_options, self._began = study, fit_options, began
+        self._limit_s = fit_options.time_limit_s or study.site.calibration.time_limit_s
         self._share = 1.0  # of the budget, at which the present stage must stop
         self.fit = Fit(study.parameters, study.seen, study.forward, self._is_spent)
         self.spikes = np.zeros_like(study.live)
@@ -48,7 +48,7 @@ class Fitter:
     def run(self, held: Mask, rng: np.random.Generator) -> Floats:
         """Returns the parameters as they were before the held-out readings were seen."""
         live = self._study.live
-        if self._effort.algorithm != "auto":
+        if self._fit_options.algorithm != "auto":
             self._share = 0.9
             self._population(live & ~held)
             return self.fit.x
@@ -61,12 +61,12 @@ class Fitter:
         return trained_x
 
     def _is_spent(self) -> bool:
-        most = self._effort.max_evaluations or math.inf
+        most = self._fit_options.max_evaluations or math.inf
         out_of_time = time.monotonic() - self._began > self._share * self._limit_s
         return (
             out_of_time
             or self._study.forward.runs >= self._share * most
-            or self._effort.should_stop()
+            or self._fit_options.should_stop()
         )
 
     def _least_squares(self, training: Mask, rng: np.random.Generator) -> None:
@@ -155,7 +155,7 @@ class Fitter:
         def is_late() -> bool:
             self.fit.is_cut_short = (
                 time.monotonic() - self._began > self._share * self._limit_s
-                or self._effort.should_stop()
+                or self._fit_options.should_stop()
             )
             return self.fit.is_cut_short
 
@@ -164,10 +164,12 @@ class Fitter:
             lambda v: score.mape(self._study.forward.predict(x_of(v))),
             lower,
             upper,
-            self._effort.max_evaluations,
+            self._fit_options.max_evaluations,
             is_late,
         )
-        continuous.minimise(self._effort.algorithm, task, np.random.default_rng(self._effort.seed))
+        continuous.minimise(
+            self._fit_options.algorithm, task, np.random.default_rng(self._fit_options.seed)
+        )
         if task.best_cost < score.mape(self._study.before):
             self.fit.x[: len(parameters.prior)] = x_of(task.best)
         self.fit.estimate_noise(training)

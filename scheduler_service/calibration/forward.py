@@ -9,9 +9,9 @@ from scheduler_service.calibration.boundary import Boundary, switchable_links
 from scheduler_service.calibration.measurements import Measurements
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.parameters import HOURS, Parameters
-from scheduler_service.hydraulics.network import LinkKind
-from scheduler_service.hydraulics.simulation import CLOSED, OPEN, Floats
-from scheduler_service.hydraulics.snapshots import Ports, SnapshotSolver
+from scheduler_service.hydraulics.model.network import LinkKind
+from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Floats
+from scheduler_service.hydraulics.solving.snapshots import Ports, SnapshotSolver
 from scheduler_service.site.model import Site
 
 _NUDGE = 0.002

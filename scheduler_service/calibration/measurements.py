@@ -13,7 +13,7 @@ import numpy as np
 from connectors.errors import InputError
 from connectors.tables.series import Calendar, TimeTable
 from connectors.times import WEEK_S, format_duration
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import HYDRAULIC_KINDS, Kind, Sensor, plain_sensor
 

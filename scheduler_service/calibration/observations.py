@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from connectors.times import HOUR_S, format_duration
 from scheduler_service.calibration.measurements import Measurements, Series
 from scheduler_service.calibration.result import Finding
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
 _BIN_S = 120  # readings this close count as one instant

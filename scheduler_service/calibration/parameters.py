@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from scheduler_service.hydraulics.adjustment import Adjusted, DemandFactors, Member, adjust
-from scheduler_service.hydraulics.network import Link
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.hydraulics.topology import nearest
+from scheduler_service.hydraulics.analysis.topology import nearest
+from scheduler_service.hydraulics.editing.adjustment import Adjusted, DemandFactors, Member, adjust
+from scheduler_service.hydraulics.model.network import Link
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
 HOURS = 24

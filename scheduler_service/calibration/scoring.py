@@ -6,7 +6,7 @@ from connectors.times import DAY_S
 from scheduler_service.calibration.fit import Mask
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.result import Errors
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 
 _NEAR_ZERO = 0.02  # of a sensor's mean size; a relative error means nothing there
 _MOST_RELATIVE_ERROR = 10.0  # also stands for an instant that does not solve

@@ -7,7 +7,7 @@ import numpy as np
 from scheduler_service.calibration.fit import Fit, Mask, robust
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.result import Finding
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 
 _FROZEN_SWING_M, _FROZEN_SWING_SHARE = 0.3, 0.1
 _SPIKE_SD = 6.0

@@ -11,8 +11,8 @@ from scheduler_service.calibration.forward import Forward
 from scheduler_service.calibration.measurements import Measurements, TooLittleData
 from scheduler_service.calibration.observations import line_up
 from scheduler_service.calibration.parameters import Parameters
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
 _LEAST_READINGS = 8

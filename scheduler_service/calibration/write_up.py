@@ -10,7 +10,7 @@ from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.parameters import HOURS
 from scheduler_service.calibration.result import Estimate, Finding, RoughnessGroup, SensorFit
 from scheduler_service.calibration.scoring import rmse
-from scheduler_service.hydraulics.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
 _ON_BOUND = 2e-3  # of the range

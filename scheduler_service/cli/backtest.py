@@ -75,7 +75,7 @@ def backtest(
         from scheduler_service.planning.optimiser import WORKER_MODULE
         from scheduler_service.search.workers import inline_or_local
         from scheduler_service.simulation import wording
-        from scheduler_service.simulation.backtest import Trial, run_backtest
+        from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
         from scheduler_service.simulation.recorded import read_recorded_demand
         from scheduler_service.simulation.report import backtest_report
         from scheduler_service.simulation.truth import Mismatch
@@ -99,13 +99,15 @@ def backtest(
         mismatch = Mismatch(noise=float(noise), drop_outs=noise, trip=trip, burst=burst, **stated)
         unhurried = 10 if max_evaluations else 1  # so that the evaluations are what ends a search
         limit_s = time_limit or unhurried * _SECONDS_A_DAY * max(1, days) * (1 + foresight)
-        effort = options.effort(algorithm, options.seconds_left(limit_s), max_evaluations, seed)
+        search_options = options.search_options(
+            algorithm, options.seconds_left(limit_s), max_evaluations, seed
+        )
         pool = inline_or_local(worker_count, WORKER_MODULE)
         with closing(pool), showing_share(site.name) as on_progress:
-            trial = Trial(
+            trial = BacktestOptions(
                 span=span,
                 mismatch=mismatch,
-                effort=replace(effort, should_stop=stop.is_set),
+                search_options=replace(search_options, should_stop=stop.is_set),
                 recorded=recorded,
                 is_strict=time_limit is not None,
                 calibrates=calibration,

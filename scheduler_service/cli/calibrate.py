@@ -56,7 +56,7 @@ def calibrate(
         return
     with options.stop_on_signals() as stop:
         from scheduler_service.calibration import calibrator
-        from scheduler_service.calibration.fitter import Effort
+        from scheduler_service.calibration.fitter import FitOptions
         from scheduler_service.calibration.measurements import TooLittleData, read_measurements
         from scheduler_service.site.load import load_site
         from scheduler_service.web.calibration_report import calibration_report
@@ -65,7 +65,7 @@ def calibrate(
         options.check_outputs(outputs, [*site.files, measurements])
         site = replace(site, date_order=options.date_order(date_order) or site.date_order)
         measured = read_measurements(site, measurements)
-        effort = Effort(
+        fit_options = FitOptions(
             algorithm=algorithm,
             time_limit_s=options.seconds_left(
                 (time_limit or site.calibration.time_limit_s) - _WRITING_S
@@ -75,7 +75,7 @@ def calibrate(
             should_stop=stop.is_set,
         )
         try:
-            calibrated = calibrator.calibrate(site, measured, effort)
+            calibrated = calibrator.calibrate(site, measured, fit_options)
         except TooLittleData as error:
             raise InputError(f"{measurements}: {error}") from None
         options.write_output(output, calibrated.model.inp.text, site.network.inp.code_page)

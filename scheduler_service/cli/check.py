@@ -21,7 +21,7 @@ def check(
     ] = False,
 ) -> None:
     """Check the site file, the model, the tariff and every id."""
-    from scheduler_service.planning.fitness import concerns
+    from scheduler_service.planning.site_check import concerns
     from scheduler_service.site.load import load_site
 
     site = load_site(site_path, tariff=tariff)

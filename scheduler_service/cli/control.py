@@ -122,7 +122,7 @@ def _load(site_path: Path) -> "Site":
 def _call(
     site: "Site", path: str, body: dict[str, Any] | None = None, timeout_s: float = 15
 ) -> Any:
-    from scheduler_service.daemon.http_client import NotRunning, call
+    from scheduler_service.daemon.http.client import NotRunning, call
 
     try:
         return call(site, path, body, timeout_s)

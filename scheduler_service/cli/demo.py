@@ -56,14 +56,14 @@ def demo(
     with options.stop_on_signals() as stop, ExitStack() as stack:
         from connectors.embedded_broker import embedded_broker
         from scheduler_service.cli.timeline import print_plan
-        from scheduler_service.planning.conditions import Conditions
-        from scheduler_service.planning.prepare import prepare
+        from scheduler_service.planning.formulation.conditions import Conditions
+        from scheduler_service.planning.formulation.prepare import prepare
         from scheduler_service.simulation.closed_loop import run_closed_loop
         from scheduler_service.simulation.plant import Plant
         from scheduler_service.simulation.scorecard import Scorecard
         from scheduler_service.simulation.truth import steady_truth
 
-        effort = options.effort(algorithm, time_limit, max_evaluations, seed)
+        search_options = options.search_options(algorithm, time_limit, max_evaluations, seed)
         options.start_logging(logging.WARNING)
         host, port = _parse_broker(broker) if broker else stack.enter_context(embedded_broker())
         site = _example_site(host, port, stack.enter_context(tempfile.TemporaryDirectory()))
@@ -86,7 +86,7 @@ def demo(
             partial(_announce, is_watched=is_watched, opens=browser),
         )
         loop = run_closed_loop(
-            site, plant, start + duration, effort, workers, stop.is_set, announce
+            site, plant, start + duration, search_options, workers, stop.is_set, announce
         )
         shown = None
         for plan in stack.enter_context(closing(loop)):

@@ -15,7 +15,7 @@ from scheduler_service.cli import options
 from scheduler_service.cli.terminal import aligned, show
 
 if TYPE_CHECKING:
-    from scheduler_service.hydraulics.network import Network
+    from scheduler_service.hydraulics.model.network import Network
     from scheduler_service.sizing.result import Design
 
 _TIME_LIMIT_S, _WRITING_S = 60.0, 0.1
@@ -66,17 +66,17 @@ def design(
     with options.stop_on_signals() as stop:
         from connectors.tables.export import format_csv
         from scheduler_service.cli.progress import showing_progress
-        from scheduler_service.hydraulics.reader import read_network
+        from scheduler_service.hydraulics.model.reader import read_network
         from scheduler_service.sizing import designer
-        from scheduler_service.sizing.catalogue import read_catalogue
-        from scheduler_service.sizing.limits import Limits, head_limits
-        from scheduler_service.sizing.problem import Problem
-        from scheduler_service.sizing.search import Effort, parse_algorithm
+        from scheduler_service.sizing.inputs.catalogue import read_catalogue
+        from scheduler_service.sizing.inputs.limits import Limits, head_limits
+        from scheduler_service.sizing.optimiser.search import SizingOptions, parse_algorithm
+        from scheduler_service.sizing.problem import SizingProblem
         from scheduler_service.sizing.wording import pipe_rows
 
         outputs = [output, json_path, csv_path, report]
         options.check_outputs(outputs, [model, catalogue, *filter(None, [limits])])
-        effort = Effort(
+        sizing_options = SizingOptions(
             algorithm=options.parsed("--algorithm", parse_algorithm, algorithm) or "auto",
             max_evaluations=max_evaluations,
             seed=seed,
@@ -104,14 +104,14 @@ def design(
                 raise InputError(f"--max-{noun} is not above the minimum. Raise it.")
         heads_m = head_limits(network, limits, least_m, most_m)
         kept = Limits(*heads_m, slowest or 0, fastest or math.inf, surge_m or 0, telescopic)
-        problem = Problem(
+        problem = SizingProblem(
             network, _selected(network, pipes), read_catalogue(catalogue, network), kept
         )
         limit_s = time_limit or _TIME_LIMIT_S
         with showing_progress(f"Sizing {model.stem}", limit_s) as on_progress:
             left_s = options.seconds_left(limit_s - _WRITING_S)
             done = designer.design(
-                problem, replace(effort, time_limit_s=left_s, on_progress=on_progress)
+                problem, replace(sizing_options, time_limit_s=left_s, on_progress=on_progress)
             )
         options.write_output(output, done.model.text, done.model.code_page)
         options.write_output(json_path, done.design.to_json() + "\n")

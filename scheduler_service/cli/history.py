@@ -28,7 +28,7 @@ def history(
     output: Annotated[Path | None, options.file("--output", "Default: standard output.")] = None,
 ) -> None:
     """Write past readings as CSV, from InfluxDB if the site has it, or else the daemon's store."""
-    from scheduler_service.daemon.history import read_history
+    from scheduler_service.daemon.storage.history import read_history
     from scheduler_service.site.load import load_site
 
     site, now = load_site(site_path), datetime.now(UTC)

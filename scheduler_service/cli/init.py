@@ -24,7 +24,7 @@ def init(
 ) -> None:
     """Write a commented site file that lists the model's pumps and tanks."""
     from scheduler_service.cli.terminal import printable
-    from scheduler_service.hydraulics.reader import read_network
+    from scheduler_service.hydraulics.model.reader import read_network
     from scheduler_service.site.template import draft_site
 
     network = read_network(model, parsed("--encoding", parse_code_page, encoding))

@@ -12,8 +12,8 @@ from scheduler_service.cli import options
 
 if TYPE_CHECKING:
     from connectors.mqtt import Message
-    from scheduler_service.daemon.inputs import Input
-    from scheduler_service.daemon.intake import Digest
+    from scheduler_service.daemon.ingest.decoder import Decoded
+    from scheduler_service.daemon.ingest.inputs import Input
     from scheduler_service.site.model import Site
 
 
@@ -29,16 +29,16 @@ def listen(
     from connectors.mqtt import MqttLink
     from connectors.topics import check_filter
     from scheduler_service.cli.terminal import printable
-    from scheduler_service.daemon.inbox import Inbox
-    from scheduler_service.daemon.inputs import Reading
-    from scheduler_service.daemon.intake import Intake
+    from scheduler_service.daemon.ingest.decoder import MessageDecoder
+    from scheduler_service.daemon.ingest.inbox import Inbox
+    from scheduler_service.daemon.ingest.inputs import Reading
     from scheduler_service.site.access import broker_of
     from scheduler_service.site.load import load_site
 
     site = load_site(site_path)
-    intake, inbox, broker = Intake(site), Inbox(), broker_of(site)
+    decoder, inbox, broker = MessageDecoder(site), Inbox(), broker_of(site)
     try:
-        filters = [*intake.topics, *map(check_filter, topics or ())]
+        filters = [*decoder.topics, *map(check_filter, topics or ())]
     except ValueError as error:
         raise InputError(f"--topic: {error}.") from None
     link = MqttLink(broker, topics=filters, on_message=inbox.put)
@@ -55,13 +55,13 @@ def listen(
             if link.connected and not announced:
                 print(printable(f"Listening at {broker} to {list_some(filters)}"), flush=True)
                 announced = True
-            for request in intake.rebirth_requests(now) if rebirth and link.connected else ():
+            for request in decoder.rebirth_requests(now) if rebirth and link.connected else ():
                 link.publish(request.topic, request.payload, qos=0)
-            heard = [(m, intake.receive(m, now)) for m in filter(None, inbox.take_all())]
-            for message, digest in [*heard, (None, intake.silence(now))]:
-                for line in _describe(site, message, digest, now):
+            heard = [(m, decoder.receive(m, now)) for m in filter(None, inbox.take_all())]
+            for message, decoded in [*heard, (None, decoder.silence(now))]:
+                for line in _describe(site, message, decoded, now):
                     print(printable(line), flush=True)
-                for given in digest.inputs:
+                for given in decoded.inputs:
                     if isinstance(given, Reading) and given.fault is None:
                         silent.pop((given.kind, given.element), None)
         link.close()
@@ -70,16 +70,16 @@ def listen(
 
 
 def _describe(
-    site: "Site", message: "Message | None", digest: "Digest", now: datetime
+    site: "Site", message: "Message | None", decoded: "Decoded", now: datetime
 ) -> Iterator[str]:
     from connectors.payloads import brief
-    from scheduler_service.daemon.inputs import StillTrue
+    from scheduler_service.daemon.ingest.inputs import StillTrue
 
     lines = [
-        _meaning(site, given, now) for given in digest.inputs if not isinstance(given, StillTrue)
+        _meaning(site, given, now) for given in decoded.inputs if not isinstance(given, StillTrue)
     ]
-    lines += [f"malformed: {problem}" for problem in digest.problems]
-    for record in digest.unmapped:
+    lines += [f"malformed: {problem}" for problem in decoded.problems]
+    for record in decoded.unmapped:
         labels = f" {dict(record.labels)}" if record.labels else ""
         lines.append(f"not mapped: tag {record.tag!r}{labels} = {brief(record.value)}")
     if message is not None:
@@ -90,7 +90,7 @@ def _describe(
 
 
 def _meaning(site: "Site", given: "Input", now: datetime) -> str:
-    from scheduler_service.daemon.inputs import Reading
+    from scheduler_service.daemon.ingest.inputs import Reading
 
     if not isinstance(given, Reading):
         return f"a valid {type(given).__name__}"

@@ -20,7 +20,7 @@ from connectors.text import write_text
 from connectors.times import parse_clock_s, parse_duration_s, parse_timestamp, to_utc
 
 if TYPE_CHECKING:
-    from scheduler_service.planning.planner import Effort
+    from scheduler_service.planning.planner import SearchOptions
     from scheduler_service.site.model import Site
 
 T = TypeVar("T")
@@ -132,14 +132,14 @@ def seconds_left(time_limit_s: float) -> float:
     return max(0.1, time_limit_s - (time.monotonic() - _IMPORTED_AT) - _START_AND_EXIT_S)
 
 
-def effort(
+def search_options(
     algorithm: str | None, time_limit_s: float | None, max_evaluations: int | None, seed: int
-) -> "Effort":
-    from scheduler_service.planning.planner import Effort
+) -> "SearchOptions":
+    from scheduler_service.planning.planner import SearchOptions
     from scheduler_service.site.schema import parse_algorithm
 
     algorithm = parsed("--algorithm", parse_algorithm, algorithm)
-    return Effort(
+    return SearchOptions(
         algorithm=algorithm, time_limit_s=time_limit_s, max_evaluations=max_evaluations, seed=seed
     )
 

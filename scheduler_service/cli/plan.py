@@ -50,11 +50,11 @@ def plan(
     with options.stop_on_signals() as stop, closing(choice.open(WORKER_MODULE)) as workers:
         from scheduler_service.cli.progress import showing_progress
         from scheduler_service.cli.timeline import print_plan
-        from scheduler_service.planning.conditions import Conditions
+        from scheduler_service.planning.formulation.conditions import Conditions
         from scheduler_service.planning.planner import plan_site
         from scheduler_service.site.load import load_site
 
-        effort = options.effort(algorithm, time_limit, max_evaluations, seed)
+        search_options = options.search_options(algorithm, time_limit, max_evaluations, seed)
         site = load_site(site_path, tariff=tariff)
         outputs = [json_path, csv_path, inp_path, report]
         options.check_outputs(outputs, [*site.files])
@@ -65,10 +65,13 @@ def plan(
         limit_s = time_limit or site.planning.time_limit_s
         with showing_progress(f"Planning {site.name}", limit_s) as on_progress:
             left_s = options.seconds_left(limit_s)
-            effort = replace(
-                effort, time_limit_s=left_s, should_stop=stop.is_set, on_progress=on_progress
+            search_options = replace(
+                search_options,
+                time_limit_s=left_s,
+                should_stop=stop.is_set,
+                on_progress=on_progress,
             )
-            planned = plan_site(site, conditions, effort, workers, now)
+            planned = plan_site(site, conditions, search_options, workers, now)
         _write(planned, json_path, csv_path, inp_path)
         if report is not None:
             from scheduler_service.web.plan_report import plan_report
@@ -91,7 +94,7 @@ def _read_plan(path: Path) -> "Plan":
 def _write(
     planned: "Planned", json_path: Path | None, csv_path: Path | None, inp_path: Path | None
 ) -> None:
-    from scheduler_service.planning.export import plan_csv
+    from scheduler_service.planning.results.export import plan_csv
 
     model = planned.model
     if not planned.plan.feasible:

@@ -23,8 +23,8 @@ def run(
         from scheduler_service.daemon.service import Service
         from scheduler_service.site.load import load_site
 
-        effort = options.effort(algorithm, time_limit, max_evaluations, seed)
+        search_options = options.search_options(algorithm, time_limit, max_evaluations, seed)
         site = load_site(site_path)
         options.start_logging()
-        with closing(Service(site, effort, WorkerChoice(worker_count, cluster))) as service:
+        with closing(Service(site, search_options, WorkerChoice(worker_count, cluster))) as service:
             service.run(stop, wants_reload=lambda: bool(hangups and hangups.pop()))

@@ -10,9 +10,9 @@ from typing import TextIO
 
 from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
-from scheduler_service.planning.export import running_shares
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.wording import costs
+from scheduler_service.planning.results.export import running_shares
+from scheduler_service.planning.results.wording import costs
 from scheduler_service.site.model import Site
 
 _BARS = "▁▂▃▄▅▆▇█"

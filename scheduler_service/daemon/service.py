@@ -12,13 +12,15 @@ from datetime import UTC, datetime
 
 from connectors import systemd
 from connectors.errors import InputError
-from scheduler_service.daemon.broker_side import BrokerSide
-from scheduler_service.daemon.command_desk import CommandDesk
-from scheduler_service.daemon.controller import Clock, Controller
-from scheduler_service.daemon.file_watch import FileWatch
-from scheduler_service.daemon.http_server import HttpServer
-from scheduler_service.daemon.influx_outlet import InfluxOutlet
-from scheduler_service.daemon.inputs import (
+from scheduler_service.daemon.broker import BrokerConnection
+from scheduler_service.daemon.control.controller import Clock, Controller
+from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.http.command_queue import CommandQueue
+from scheduler_service.daemon.http.server import HttpServer
+from scheduler_service.daemon.http.snapshot import Snapshot, take_snapshot
+from scheduler_service.daemon.ingest.file_watch import FileWatch
+from scheduler_service.daemon.ingest.inputs import (
     BadCommand,
     CalibrateCommand,
     Command,
@@ -26,14 +28,12 @@ from scheduler_service.daemon.inputs import (
     Reading,
     RollbackCommand,
 )
-from scheduler_service.daemon.jobs import ProcessPlanner
-from scheduler_service.daemon.models import Models
-from scheduler_service.daemon.native import decode_command
-from scheduler_service.daemon.outlet import Json, Outlet
-from scheduler_service.daemon.recalibration import Recalibrator
-from scheduler_service.daemon.snapshot import Snapshot, take_snapshot
-from scheduler_service.daemon.store import Store
-from scheduler_service.planning.planner import Effort
+from scheduler_service.daemon.ingest.own_topics import decode_command
+from scheduler_service.daemon.jobs.runner import ProcessPlanner
+from scheduler_service.daemon.publish.influxdb import InfluxPublisher
+from scheduler_service.daemon.storage.model_versions import ModelVersions
+from scheduler_service.daemon.storage.store import Store
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.access import broker_terms, http_token_of, influx_of
 from scheduler_service.site.load import load_site, with_fresh_prices
@@ -55,7 +55,7 @@ class Service:
     def __init__(
         self,
         site: Site,
-        effort: Effort,
+        search_options: SearchOptions,
         workers: WorkerChoice,
         clock: Clock = system_clock,
         is_real_time: bool = True,
@@ -65,24 +65,26 @@ class Service:
         self._clock, self._is_real_time = clock, is_real_time
         self._clock_skew_s = clock().timestamp() - time.monotonic()
         self._command_times: deque[float] = deque(maxlen=MAX_COMMANDS_PER_MINUTE)
-        self._desk, self._snapshot = CommandDesk(), Snapshot()
-        self._outlets: list[Outlet] = []
+        self._commands, self._snapshot = CommandQueue(), Snapshot()
+        self._publishers: list[Publisher] = []
         with ExitStack() as opened:
             self._store = store = Store(site.state_dir)
             opened.callback(store.close)
             # The same id after a restart makes the broker send the old last will first, not later.
             self._client_id = store.fact("client_id", f"pumps-{secrets.token_hex(6)}")
-            self.broker = BrokerSide(site, self._client_id)
+            self.broker = BrokerConnection(site, self._client_id)
             self._influx = self._open_influx(site)
             opened.callback(self._close_links)
-            self.http = HttpServer(site, lambda: self._snapshot, self._desk)
+            self.http = HttpServer(site, lambda: self._snapshot, self._commands)
             opened.callback(self.http.close)
             planner = ProcessPlanner(workers)
             opened.callback(planner.cancel)
-            self._attach_outlets()
-            self._models = models = Models(store, site)
+            self._attach_publishers()
+            self._models = models = ModelVersions(store, site)
             self._price_files = FileWatch(site.price_files)
-            self.controller = Controller(models.site, store, planner, self._outlets, clock, effort)
+            self.controller = Controller(
+                models.site, store, planner, self._publishers, clock, search_options
+            )
             self._recalibrator = Recalibrator(models, self.controller, store, clock)
             self.controller.journal.remember(client_id=self._client_id)
             self.broker.start()
@@ -111,14 +113,14 @@ class Service:
         self._watch_clock()
         if self._price_files.has_changed():
             self._reread_prices()
-        for topic, digest in self.broker.receive(self._clock()):
-            for problem in digest.problems:
+        for topic, decoded in self.broker.receive(self._clock()):
+            for problem in decoded.problems:
                 journal.malformed(topic, str(problem))
                 if isinstance(problem, BadCommand):
                     journal.refuse(problem.name, problem.id, str(problem))
-            for given in digest.inputs:
+            for given in decoded.inputs:
                 self._handle(given)
-        for name, document in self._desk.take_all():
+        for name, document in self._commands.take_all():
             try:
                 payload = json.dumps(document).encode()
                 self._handle(decode_command(controller.site, name, payload, self._clock()))
@@ -128,8 +130,8 @@ class Service:
         self._recalibrator.tick()
         controller.tick()
         self.broker.speak(self._clock())
-        for outlet in self._outlets:
-            outlet.step()
+        for publisher in self._publishers:
+            publisher.step()
         self._snapshot = take_snapshot(
             controller, self._clock(), self._link_facts(), self._recalibrator.latest
         )
@@ -143,7 +145,7 @@ class Service:
                 raise InputError(f"{site.path}: state_dir and http change only with a restart.")
             token, broker = http_token_of(site), self.broker
             if (broker_terms(site), site.sensors) != broker.terms:
-                broker = BrokerSide(site, self._client_id)
+                broker = BrokerConnection(site, self._client_id)
             influx = self._open_influx(site)
         except InputError as error:
             journal.event("reload_failed", f"The site was not reloaded: {error}")
@@ -154,9 +156,9 @@ class Service:
             broker.start()
         if self._influx is not None:
             self._influx.close()
-        self.broker, self._influx, broker.intake.site = broker, influx, site
+        self.broker, self._influx, broker.decoder.site = broker, influx, site
         self.http.set_token(token)
-        self._attach_outlets()
+        self._attach_publishers()
         self._recalibrator.change_source(site)
         self._price_files = FileWatch(site.price_files)
         journal.trouble("prices", None)
@@ -185,7 +187,7 @@ class Service:
             self._price_files = FileWatch(site.price_files)
         if site.digest != old.digest:
             self._models.change_prices(site)
-            self.broker.intake.site = site
+            self.broker.decoder.site = site
             self.controller.change_site(self._models.site, "new prices")
 
     def _handle(self, given: Input) -> None:
@@ -210,17 +212,21 @@ class Service:
         )
         if self._is_real_time and abs(jump_s := self._clock_skew_s - before_s) > _CLOCK_JUMP_S:
             self.controller.note_clock_jump(jump_s)
-            self.broker.intake.lose_track()
+            self.broker.decoder.lose_track()
 
-    def _open_influx(self, site: Site) -> InfluxOutlet | None:
+    def _open_influx(self, site: Site) -> InfluxPublisher | None:
         if site.influxdb is None or (influx := influx_of(site)) is None:
             return None
-        return InfluxOutlet(
+        return InfluxPublisher(
             influx, site.name, self._store, site.influxdb.outbox_points, self._clock
         )
 
-    def _attach_outlets(self) -> None:
-        self._outlets[:] = [*self.broker.outlets, self._desk, *filter(None, [self._influx])]
+    def _attach_publishers(self) -> None:
+        self._publishers[:] = [
+            *self.broker.publishers,
+            self._commands,
+            *filter(None, [self._influx]),
+        ]
 
     def _close_links(self) -> None:
         self.broker.close()

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from scheduler_service.hydraulics.inp import InpFile
+from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.planning import starting_points
-from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.optimiser.coordinator import Brief, Outcome, search
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.prepare import prepare
+from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.optimiser.run.coordinator import Brief, SearchResult, search
 from scheduler_service.planning.plan import DemandMargin, Plan, Search
-from scheduler_service.planning.prepare import prepare
-from scheduler_service.planning.problem import Problem, Schedule
-from scheduler_service.planning.report import cost_of, write_up
+from scheduler_service.planning.results.write_up import cost_of, write_up
 from scheduler_service.planning.verify import Verified, verify
 from scheduler_service.search.protocol import OnProgress
 from scheduler_service.search.workers import Workers
@@ -30,7 +30,7 @@ _WRITING_UP_S = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Effort:
+class SearchOptions:
     """How hard to search. What is None comes from the site."""
 
     algorithm: str | None = None
@@ -51,14 +51,22 @@ class Planned:
 
 
 def plan_site(
-    site: Site, conditions: Conditions, effort: Effort, workers: Workers, issued_at: datetime
+    site: Site,
+    conditions: Conditions,
+    search_options: SearchOptions,
+    workers: Workers,
+    issued_at: datetime,
 ) -> Planned:
     """The cheapest valid plan found, or else the nearest one, marked with what it breaks."""
     began = time.monotonic()
-    limit_s = site.planning.time_limit_s if effort.time_limit_s is None else effort.time_limit_s
-    effort = replace(
-        effort,
-        algorithm=effort.algorithm or site.planning.algorithm,
+    limit_s = (
+        site.planning.time_limit_s
+        if search_options.time_limit_s is None
+        else search_options.time_limit_s
+    )
+    search_options = replace(
+        search_options,
+        algorithm=search_options.algorithm or site.planning.algorithm,
         bitabc=site.planning.bitabc.model_dump(exclude_none=True),
     )
     preparing_s = max(_PREPARING_SHARE * limit_s, _LEAST_PREPARING_S)
@@ -68,12 +76,14 @@ def plan_site(
     starts.append(np.ones_like(starts[0]))  # where water is short, often the nearest to valid
     if conditions.previous is not None:
         starts.insert(0, starting_points.from_plan(problem, conditions.previous))
-        starts = starts[:1] if effort.only_from_previous else starts
+        starts = starts[:1] if search_options.only_from_previous else starts
     # Something verified to answer with, whatever becomes of the search.
     first = verify(problem, starts[0], preparing_s)
-    campaign = _Campaign(problem, starts, first, effort, workers, began + limit_s - _WRITING_UP_S)
+    campaign = _Campaign(
+        problem, starts, first, search_options, workers, began + limit_s - _WRITING_UP_S
+    )
     cost_without_margin = None
-    if problem.demand_margin and effort.prices_margin:
+    if problem.demand_margin and search_options.prices_margin:
         found = campaign.search(problem.coarsened().without_margin(), _NO_MARGIN_SHARE)
         if found is not None and not found.violations:
             cost_without_margin = cost_of(problem, found).total
@@ -93,18 +103,18 @@ class _Campaign:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: SchedulingProblem,
         starts: list[Schedule],
         first: Verified,
-        effort: Effort,
+        search_options: SearchOptions,
         workers: Workers,
         deadline: float,
     ) -> None:
         self._problem, self._starts, self.best = problem, starts, first
-        self._effort, self._workers, self._deadline = effort, workers, deadline
+        self._search_options, self._workers, self._deadline = search_options, workers, deadline
         self._first_valid_at = None if first.violations else time.monotonic()
         self._cost = None if first.violations else cost_of(problem, first).total
-        self._outcomes: list[Outcome] = []
+        self._outcomes: list[SearchResult] = []
 
     @property
     def warnings(self) -> list[str]:
@@ -113,15 +123,17 @@ class _Campaign:
             warnings.append("The search ended before its first result. Allow it more time.")
         return warnings
 
-    def search(self, problem: Problem, share: float, flat_out_share: float = 0) -> Verified | None:
+    def search(
+        self, problem: SchedulingProblem, share: float, flat_out_share: float = 0
+    ) -> Verified | None:
         """Spend a share of what is left. The result is on the grid of the real problem."""
-        effort, now, stretch = (
-            self._effort,
+        search_options, now, stretch = (
+            self._search_options,
             time.monotonic(),
             problem.step_s // self._problem.step_s,
         )
         is_the_real_task = problem.demand_margin == self._problem.demand_margin
-        spent, limit = self._evaluations, effort.max_evaluations
+        spent, limit = self._evaluations, search_options.max_evaluations
         seen: Verified | None = None
 
         def refined(found: Verified) -> Verified:
@@ -132,17 +144,17 @@ class _Campaign:
             if is_the_real_task and found is not None and found is not seen:
                 seen = found
                 self._consider(refined(found))
-            if effort.on_progress is not None:
-                effort.on_progress(spent + evaluations, self._cost)
+            if search_options.on_progress is not None:
+                search_options.on_progress(spent + evaluations, self._cost)
 
         brief = Brief(
-            algorithm=str(effort.algorithm),
-            bitabc=effort.bitabc,
-            seed=effort.seed,
+            algorithm=str(search_options.algorithm),
+            bitabc=search_options.bitabc,
+            seed=search_options.seed,
             deadline=now + (share if limit is None else 1) * (self._deadline - now),
             flat_out_deadline=now + flat_out_share * (self._deadline - now),
             max_evaluations=None if limit is None else int(share * (limit - spent)),
-            should_stop=effort.should_stop,
+            should_stop=search_options.should_stop,
             on_progress=report,
         )
         starts = [np.ascontiguousarray(start[:, stretch // 2 :: stretch]) for start in self._starts]
@@ -156,8 +168,8 @@ class _Campaign:
 
     def summary(self, began: float) -> Search:
         return Search(
-            algorithm=str(self._effort.algorithm),
-            seed=self._effort.seed,
+            algorithm=str(self._search_options.algorithm),
+            seed=self._search_options.seed,
             evaluations=self._evaluations,
             elapsed_s=round(time.monotonic() - began, 2),
             first_valid_s=self._first_valid_at and round(self._first_valid_at - began, 2),
@@ -177,7 +189,9 @@ class _Campaign:
             self._first_valid_at = self._first_valid_at or time.monotonic()
 
 
-def _demand_margin(problem: Problem, plan: Plan, cost_without: float | None) -> DemandMargin:
+def _demand_margin(
+    problem: SchedulingProblem, plan: Plan, cost_without: float | None
+) -> DemandMargin:
     extra_cost = None
     if cost_without is not None and plan.feasible:
         cost_without = min(cost_without, plan.cost.total)

@@ -13,10 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from connectors.times import DAY_S, format_duration
-from scheduler_service.hydraulics.controls import Run
-from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M, Floats, Trace, replay
+from scheduler_service.hydraulics.editing.controls import Run
+from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floats, Trace, replay
+from scheduler_service.planning.formulation.problem import (
+    PRESSURE_TOLERANCE_M,
+    Schedule,
+    SchedulingProblem,
+)
 from scheduler_service.planning.plan import Violation
-from scheduler_service.planning.problem import PRESSURE_TOLERANCE_M, Problem, Schedule
 
 _MOST_JUNCTIONS_NAMED = 10
 
@@ -28,7 +32,9 @@ class Verified:
     violations: list[Violation]
 
 
-def verify(problem: Problem, schedule: Schedule, time_limit_s: float = math.inf) -> Verified:
+def verify(
+    problem: SchedulingProblem, schedule: Schedule, time_limit_s: float = math.inf
+) -> Verified:
     deadline = time.monotonic() + time_limit_s
     traces, violations = [], list(_Audit(problem).switching(schedule))
     for factor in problem.demand_factors:
@@ -41,12 +47,12 @@ def verify(problem: Problem, schedule: Schedule, time_limit_s: float = math.inf)
     return Verified(schedule, traces[0], sorted(violations, key=lambda v: v.time))
 
 
-def hydraulic_violations(problem: Problem, trace: Trace) -> list[Violation]:
+def hydraulic_violations(problem: SchedulingProblem, trace: Trace) -> list[Violation]:
     """The limits on tanks, pressures and stations that any run breaks."""
     return sorted(_Audit(problem).hydraulics(trace), key=lambda violation: violation.time)
 
 
-def start_times_s(problem: Problem, pump: str, runs: list[Run]) -> list[int]:
+def start_times_s(problem: SchedulingProblem, pump: str, runs: list[Run]) -> list[int]:
     """When a pump starts. A run carried in, or wrapped round a repeating day, is no start."""
     wraps = problem.cyclic and bool(runs) and runs[-1][1] == problem.horizon_s
     carried_in = wraps or (pump in problem.pumps and problem.pumps[pump].history.running)
@@ -59,7 +65,7 @@ def recovery_row(outside: NDArray[np.bool_]) -> int:
 
 
 class _Audit:
-    def __init__(self, problem: Problem, demand_factor: float = 1.0) -> None:
+    def __init__(self, problem: SchedulingProblem, demand_factor: float = 1.0) -> None:
         self.problem = problem
         self.units = problem.network.units
         self.demand_factor = demand_factor

@@ -4,13 +4,13 @@ from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
 
-from scheduler_service.daemon.outlet import Json, Outlet
+from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import Effort
-from scheduler_service.planning.problem import Problem
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import Workers
-from scheduler_service.simulation.desk import Desk, InlinePlanner
 from scheduler_service.simulation.instruments import Instruments
+from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.pace import Pace
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.simulation.result import Control
@@ -22,13 +22,13 @@ _HOUR = timedelta(hours=1)
 _CHANGE_WITHIN = 12 * _HOUR
 
 
-class AdvisedRun(Outlet):
+class AdvisedRun(Publisher):
     def __init__(
         self,
         site: Site,
-        problem: Problem,
+        problem: SchedulingProblem,
         span: Window,
-        effort: Effort,
+        search_options: SearchOptions,
         truth: Truth,
         instruments: Instruments,
         workers: Workers,
@@ -39,11 +39,13 @@ class AdvisedRun(Outlet):
         self._latest: Plan | None = None
         self._plans = self._changes = self._over_limit = self._steps_unadvised = 0
         self.card = Scorecard(site, problem, Plant(site, start, span.end - start, truth))
-        effort = replace(effort, prices_margin=False)
-        self.desk = Desk(site, start, effort, InlinePlanner(workers, pace), [self])
+        search_options = replace(search_options, prices_margin=False)
+        self.daemon = OfflineDaemon(
+            site, start, search_options, InlinePlanner(workers, pace), [self]
+        )
 
     def close(self) -> None:
-        self.desk.close()
+        self.daemon.close()
         self.card.plant.close()
 
     def event(self, event: Json) -> None:
@@ -57,7 +59,7 @@ class AdvisedRun(Outlet):
 
     def advance(self) -> None:
         was_overruled = self.card.plant.overruled
-        advice = self.desk.drive(self.card.plant, self._instruments)
+        advice = self.daemon.drive(self.card.plant, self._instruments)
         self._steps_unadvised += not advice
         for pump in self.card.note_step():
             most = self._site.pumps[pump].max_starts
@@ -75,7 +77,7 @@ class AdvisedRun(Outlet):
             backstop_interventions=self.card.plant.backstop.interventions,
             hours_without_advice=round(self._steps_unadvised * STEP / _HOUR, 2),
             starts_advised_over_limit=self._over_limit,
-            calibrations_adopted=self.desk.controller.site.model_version,
+            calibrations_adopted=self.daemon.controller.site.model_version,
             demand_margin_percent=margin.percent if margin else 0.0,
             events=Counter(event["event"] for event in self.events),
         )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from scheduler_service.hydraulics.topology import pressure_zones
+from scheduler_service.hydraulics.analysis.topology import pressure_zones
 from scheduler_service.site.model import Site
 
 _BEYOND_BAND, _OFF_FLOOR, _OFF_TOP = 0.05, 0.03, 0.01  # of a tank's range, like the next

@@ -9,12 +9,12 @@ from datetime import datetime
 
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
-from scheduler_service.daemon.inputs import ControlInput, OutageCommand
-from scheduler_service.daemon.outlet import Json
-from scheduler_service.hydraulics.simulation import History, SolverError
-from scheduler_service.planning.conditions import Conditions, Forecast
-from scheduler_service.planning.planner import Effort
-from scheduler_service.planning.prepare import prepare
+from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.ingest.inputs import ControlInput, OutageCommand
+from scheduler_service.hydraulics.solving.simulation import History, SolverError
+from scheduler_service.planning.formulation.conditions import Conditions, Forecast
+from scheduler_service.planning.formulation.prepare import prepare
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.advised_run import AdvisedRun
 from scheduler_service.simulation.instruments import Instruments
@@ -32,10 +32,12 @@ _CALIBRATION_SHARE = 0.02  # likewise, for each fit
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial:
+class BacktestOptions:
     span: Window
     mismatch: Mismatch
-    effort: Effort  # its time limit is for the whole backtest, and its evaluations for each plan
+    search_options: (
+        SearchOptions  # its time limit is for the whole backtest, and its evaluations for each plan
+    )
     recorded: Sequence[Forecast] = ()
     is_strict: bool = True  # otherwise the time limit only paces the searches
     calibrates: bool = True
@@ -51,14 +53,14 @@ class Backtested:
     events: list[Json]
 
 
-def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
+def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Backtested:
     """Stops early, and says so, at the time limit or on request."""
-    began, span, effort = time.monotonic(), trial.span, trial.effort
-    assert effort.time_limit_s is not None
+    began, span, search_options = time.monotonic(), options.span, options.search_options
+    assert search_options.time_limit_s is not None
     site, warnings = _with_prices_throughout(site, span)
     prepared = prepare(site, Conditions(span.start))
-    truth = draw_truth(site, span, trial.mismatch, trial.recorded, effort.seed)
-    deadline = began + (1 - _CLOSING_SHARE) * effort.time_limit_s
+    truth = draw_truth(site, span, options.mismatch, options.recorded, search_options.seed)
+    deadline = began + (1 - _CLOSING_SHARE) * search_options.time_limit_s
     with ExitStack() as stack:
 
         def enter(
@@ -66,26 +68,28 @@ def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
         ) -> AdvisedRun:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="pump-scheduler-"))
             run = AdvisedRun(
-                _at_desk(of, folder),
+                _offline(of, folder),
                 prepared.problem,
                 span,
-                effort,
+                search_options,
                 truth,
                 instruments,
                 workers,
                 pace,
             )
             for given in known:
-                run.desk.controller.handle(given)
+                run.daemon.controller.handle(given)
             return stack.enter_context(closing(run))
 
-        pace = Pace(site, span, deadline, 1 + trial.with_foresight)
+        pace = Pace(site, span, deadline, 1 + options.with_foresight)
         ours = _with_calibration(
-            site, trial.calibrates, max(1.0, _CALIBRATION_SHARE * effort.time_limit_s)
+            site, options.calibrates, max(1.0, _CALIBRATION_SHARE * search_options.time_limit_s)
         )
-        noisy = Instruments(site, trial.mismatch.noise, trial.mismatch.drop_outs, effort.seed)
+        noisy = Instruments(
+            site, options.mismatch.noise, options.mismatch.drop_outs, search_options.seed
+        )
         runs = [enter(ours, noisy)]
-        if trial.with_foresight:
+        if options.with_foresight:
             outages = [OutageCommand(None, t.pump, t.window) for t in filter(None, [truth.trip])]
             runs.append(
                 enter(_all_knowing(site, truth), Instruments(site), [*truth.demand, *outages])
@@ -100,10 +104,10 @@ def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
                     run.advance()
                 unaided.advance()
                 baseline.note_step()
-                if trial.on_progress is not None:
-                    trial.on_progress((unaided.now - span.start) / (span.end - span.start))
-                is_late = time.monotonic() > deadline + 0.04 * effort.time_limit_s
-                if effort.should_stop() or (is_late and trial.is_strict):
+                if options.on_progress is not None:
+                    options.on_progress((unaided.now - span.start) / (span.end - span.start))
+                is_late = time.monotonic() > deadline + 0.04 * search_options.time_limit_s
+                if search_options.should_stop() or (is_late and options.is_strict):
                     break
         except SolverError as error:
             raise InputError(
@@ -144,9 +148,9 @@ def run_backtest(site: Site, trial: Trial, workers: Workers) -> Backtested:
         baseline=theirs,
         foresight=next(iter(foresight), None),
         control=control,
-        plant=list(_differences(site, trial, truth)),
+        plant=list(_differences(site, options, truth)),
         warnings=[*warnings, *prepared.warnings, *pace.notes()],
-        seed=effort.seed,
+        seed=search_options.seed,
         elapsed_s=round(time.monotonic() - began, 1),
     )
     return Backtested(result, histories[1], histories[0], runs[0].events)
@@ -164,7 +168,7 @@ def _with_prices_throughout(site: Site, span: Window) -> tuple[Site, list[str]]:
     ), notes
 
 
-def _at_desk(site: Site, folder: str) -> Site:
+def _offline(site: Site, folder: str) -> Site:
     """Cut off from the real site's state and history."""
     service = site.service.model_copy(update={"state_dir": folder, "shadow": False})
     return replace(site, service=service, influxdb=None, sensors=())
@@ -200,12 +204,12 @@ def _concerns(advised: Account, baseline: Account, control: Control) -> Iterator
         yield "No feasible plan was found, so the plant ran on its own controls."
 
 
-def _differences(site: Site, trial: Trial, truth: Truth) -> Iterator[str]:
+def _differences(site: Site, options: BacktestOptions, truth: Truth) -> Iterator[str]:
     def when(moment: datetime) -> str:
         return f"{moment.astimezone(site.zone):%a %d %b %H:%M}"
 
-    mismatch = trial.mismatch
-    if trial.recorded:
+    mismatch = options.mismatch
+    if options.recorded:
         yield "Demand is as recorded."
     elif mismatch.demand_error:
         yield f"Demand errs by {mismatch.demand_error:.0%} in each pressure zone, for hours at a time."

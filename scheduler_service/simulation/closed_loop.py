@@ -8,7 +8,7 @@ from datetime import datetime
 from connectors.errors import InputError
 from scheduler_service.daemon.service import Service
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import Effort
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.plant import Plant
@@ -24,7 +24,7 @@ def run_closed_loop(
     site: Site,
     plant: Plant,
     until: datetime,
-    effort: Effort,
+    search_options: SearchOptions,
     workers: WorkerChoice,
     should_stop: Callable[[], bool],
     on_serving: Callable[[str], None],
@@ -36,7 +36,7 @@ def run_closed_loop(
     broker = broker_of(site)
     with ExitStack() as stack:
         service = stack.enter_context(
-            closing(Service(site, effort, workers, lambda: plant.now, is_real_time=False))
+            closing(Service(site, search_options, workers, lambda: plant.now, is_real_time=False))
         )
         remote = RemotePlant(plant, Instruments(site), broker, site.topic_prefix)
         stack.callback(remote.link.close)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scheduler_service.daemon.inputs import Reading
+from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Kind

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from scheduler_service.daemon.replanning import Request
+from scheduler_service.daemon.jobs.replan import ReplanRequest
 from scheduler_service.site.model import Site, Window
 
 _FRESH_PLAN_WEIGHT = 3
@@ -22,10 +22,10 @@ class Pace:
         self._given_s: list[float] = []
 
     @contextmanager
-    def search(self, request: Request, is_retry: bool) -> Iterator[list[float]]:
+    def search(self, request: ReplanRequest, is_retry: bool) -> Iterator[list[float]]:
         """Yields a time limit for each try. Haste alone must not cost the service a plan."""
         began, site = time.monotonic(), self._site
-        if request.effort.max_evaluations is None:
+        if request.search_options.max_evaluations is None:
             share_s = self._limit_s(request, is_retry)
             thorough_s = min(_THOROUGH_RUNS * site.run_effort_s, site.planning.time_limit_s)
             limits_s = (
@@ -46,7 +46,7 @@ class Pace:
         if self._given_s and (mean_s := sum(self._given_s) / len(self._given_s)) < real_s / 2:
             yield f"A search had {mean_s:.1f} s on average, where the daemon would have {real_s:g} s."
 
-    def _limit_s(self, request: Request, is_retry: bool) -> float:
+    def _limit_s(self, request: ReplanRequest, is_retry: bool) -> float:
         is_fresh = request.wants_fresh or (request.on_grid is None and not is_retry)
         weight = _FRESH_PLAN_WEIGHT if is_fresh else 1
         past_s = (request.now - self._span.start).total_seconds() + _ASSUMED_S

@@ -5,10 +5,10 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.controls import release_pumps
-from scheduler_service.hydraulics.demand import add_demand
-from scheduler_service.hydraulics.scenario import Scenario, stage
-from scheduler_service.hydraulics.simulation import Floats, History, Instant, Simulation
+from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.demand import add_demand
+from scheduler_service.hydraulics.editing.scenario import Scenario, stage
+from scheduler_service.hydraulics.solving.simulation import Floats, History, Instant, Simulation
 from scheduler_service.simulation.backstop import Backstop
 from scheduler_service.simulation.truth import Truth
 from scheduler_service.site.model import Site

@@ -9,8 +9,8 @@ import numpy as np
 from connectors.errors import suggest
 from connectors.tables.series import Calendar, TimeTable
 from connectors.tables.table import split_unit
-from scheduler_service.hydraulics.units import M3S_PER_FLOW_UNIT
-from scheduler_service.planning.conditions import Forecast
+from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT
+from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Site
 
 _MULTIPLIER = "multiplier"

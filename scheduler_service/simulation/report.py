@@ -4,13 +4,13 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.simulation import History
-from scheduler_service.planning.problem import find_runs
+from scheduler_service.hydraulics.solving.simulation import History
+from scheduler_service.planning.formulation.problem import find_runs
 from scheduler_service.simulation.backtest import Backtested
 from scheduler_service.simulation.wording import account_rows, control_rows, verdict
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
-from scheduler_service.web.timeline import Axis, Levels, PumpLane, Timeline
+from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline
 
 _MOST_POINTS, _MOST_EVENTS = 700, 1000
 
@@ -32,7 +32,7 @@ def backtest_report(site: Site, done: Backtested) -> str:
                 for a, b in runs
             ]
             note = f"{sum(b - a for a, b in runs) / 3600:.0f} h in {len(runs)} runs"
-            lanes.append(PumpLane(name, prices[pump.tariff], {"planned": spans}, note))
+            lanes.append(PumpRow(name, prices[pump.tariff], {"planned": spans}, note))
         return axis.timeline(lanes)
 
     def levels(run: History, column: int) -> Levels:

@@ -6,10 +6,10 @@ from datetime import timedelta
 import numpy as np
 
 from connectors.times import DAY_S, HOUR_S
-from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M, Floats, History
-from scheduler_service.planning.baseline import stored_water_values
-from scheduler_service.planning.billing import BillingNews, build_billing
-from scheduler_service.planning.problem import Problem
+from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floats, History
+from scheduler_service.planning.formulation.billing import BillingNews, build_billing
+from scheduler_service.planning.formulation.problem import SchedulingProblem
+from scheduler_service.planning.results.baseline import stored_water_values
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.simulation.result import Account
 from scheduler_service.site.model import Site
@@ -20,7 +20,7 @@ _LEVEL_SLACK_M, _PRESSURE_SLACK_M = 0.01, 0.05  # what no gauge would show
 class Scorecard:
     """`problem` gives the limits on pressure."""
 
-    def __init__(self, site: Site, problem: Problem, plant: Plant) -> None:
+    def __init__(self, site: Site, problem: SchedulingProblem, plant: Plant) -> None:
         self.plant, self._site = plant, site
         self._bounds_m = (
             problem.min_pressure_m - _PRESSURE_SLACK_M,

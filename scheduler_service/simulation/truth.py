@@ -7,13 +7,13 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from connectors.times import HOUR_S
-from scheduler_service.hydraulics.adjustment import adjust
-from scheduler_service.hydraulics.demand import Zone
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.reader import parse_network
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.hydraulics.topology import pressure_zones
-from scheduler_service.planning.conditions import Forecast
+from scheduler_service.hydraulics.analysis.topology import pressure_zones
+from scheduler_service.hydraulics.editing.adjustment import adjust
+from scheduler_service.hydraulics.editing.demand import Zone
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.model.reader import parse_network
+from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Site, Window
 
 _ERROR_LASTS_H = 6

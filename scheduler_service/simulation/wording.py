@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from scheduler_service.planning.wording import money
+from scheduler_service.planning.results.wording import money
 from scheduler_service.simulation.result import Backtest
 
 _ROWS = (

@@ -13,11 +13,11 @@ from connectors.errors import InputError, suggest
 from connectors.settings import KeyPath, SettingsFile, Table
 from connectors.text import read_bytes
 from connectors.times import format_duration, to_utc
-from scheduler_service.hydraulics.demand import Zone
-from scheduler_service.hydraulics.network import Network, Tank
-from scheduler_service.hydraulics.reader import read_network
-from scheduler_service.hydraulics.scenario import ModelClock
-from scheduler_service.hydraulics.units import M_PER_LENGTH_UNIT, parse_quantity
+from scheduler_service.hydraulics.editing.demand import Zone
+from scheduler_service.hydraulics.editing.scenario import ModelClock
+from scheduler_service.hydraulics.model.network import Network, Tank
+from scheduler_service.hydraulics.model.reader import read_network
+from scheduler_service.hydraulics.model.units import M_PER_LENGTH_UNIT, parse_quantity
 from scheduler_service.site import schema
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window

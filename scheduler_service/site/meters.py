@@ -6,8 +6,8 @@ from pathlib import Path
 
 from connectors.errors import suggest
 from connectors.settings import KeyPath, SettingsFile
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.scenario import ModelClock
+from scheduler_service.hydraulics.editing.scenario import ModelClock
+from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.site import schema
 from scheduler_service.site.model_prices import ModelPrices
 from tariffs.calendar import TimeOfUse

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 
 from connectors.settings import SettingsFile
 from connectors.tables.dates import DateOrder
-from scheduler_service.hydraulics.demand import Zone
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.scenario import ModelClock
+from scheduler_service.hydraulics.editing.demand import Zone
+from scheduler_service.hydraulics.editing.scenario import ModelClock
+from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.site import link_schema, schema
 from scheduler_service.site.meters import Carbon, Meter
 from scheduler_service.site.sensors import Sensor

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.scenario import ModelClock
+from scheduler_service.hydraulics.editing.scenario import ModelClock
+from scheduler_service.hydraulics.model.network import Network
 from tariffs.prices import Price, merge_equal
 
 

@@ -8,8 +8,8 @@ from connectors.errors import suggest
 from connectors.formats import Format, JsonPaths, Record
 from connectors.settings import SettingsFile
 from connectors.sparkplug.topics import Source, parse_source
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
 from scheduler_service.site import link_schema
 
 Kind = Literal["level", "pressure", "flow", "pump", "power"]

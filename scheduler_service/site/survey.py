@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from connectors.times import DAY_S
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.scenario import ModelClock, Scenario, stage
-from scheduler_service.hydraulics.simulation import EMPTY_WITHIN_M, replay
+from scheduler_service.hydraulics.editing.scenario import ModelClock, Scenario, stage
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, replay
 
 _FULL_WITHIN_M = 1e-3
 _STEP_S = 300

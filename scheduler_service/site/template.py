@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from connectors.errors import list_some
 from connectors.settings import toml_key, toml_string
-from scheduler_service.hydraulics.network import Network, Tank
+from scheduler_service.hydraulics.model.network import Network, Tank
 from scheduler_service.site.survey import Survey, survey
 
 _RESERVE = 0.1  # of a tank's range

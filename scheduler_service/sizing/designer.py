@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.sizing.problem import Choice, Problem
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.sizing.optimiser.search import SizingOptions, search
+from scheduler_service.sizing.problem import Choice, SizingProblem
 from scheduler_service.sizing.result import Constraint, Design, Quantity, Search, SizedPipe
-from scheduler_service.sizing.search import Effort, search
 from scheduler_service.sizing.verify import verify
 
 _LISTED_OF_EACH, _MOST_VIOLATIONS, _MOST_DIAGNOSED = 5, 100, 5
@@ -23,14 +23,16 @@ class Designed:
     model: InpFile  # exactly what was verified
 
 
-def design(problem: Problem, effort: Effort) -> Designed:
+def design(problem: SizingProblem, sizing_options: SizingOptions) -> Designed:
     """The cheapest valid design found, or else the nearest one, marked with what it breaks."""
     began = time.monotonic()
     widest = verify(problem, problem.widest)
-    left_s = effort.time_limit_s - _CHECKS_AFTER * (time.monotonic() - began)
+    left_s = sizing_options.time_limit_s - _CHECKS_AFTER * (time.monotonic() - began)
     is_hopeless = any(_is_out_of_reach(problem, each) for each in widest)
-    most = 1 if is_hopeless else effort.max_evaluations
-    found = search(problem, replace(effort, time_limit_s=max(left_s, 0.05), max_evaluations=most))
+    most = 1 if is_hopeless else sizing_options.max_evaluations
+    found = search(
+        problem, replace(sizing_options, time_limit_s=max(left_s, 0.05), max_evaluations=most)
+    )
     choice = found.best.choice
     constraints = verify(problem, choice)
     violations = [each for each in constraints if each.margin < 0]
@@ -48,8 +50,8 @@ def design(problem: Problem, effort: Effort) -> Designed:
         pipes=dict(_pipes(problem, choice)),
         bill_of_quantities=list(_quantities(problem, choice)),
         search=Search(
-            algorithm=effort.algorithm,
-            seed=effort.seed,
+            algorithm=sizing_options.algorithm,
+            seed=sizing_options.seed,
             evaluations=found.evaluations,
             best_after=found.best_after,
             elapsed_s=round(time.monotonic() - began, 2),
@@ -64,7 +66,7 @@ def design(problem: Problem, effort: Effort) -> Designed:
     return Designed(result, model)
 
 
-def _is_out_of_reach(problem: Problem, constraint: Constraint) -> bool:
+def _is_out_of_reach(problem: SizingProblem, constraint: Constraint) -> bool:
     """Whether a junction needs more head than any source has, with nothing to add any."""
     network = problem.network
     has_wells = any(
@@ -77,7 +79,7 @@ def _is_out_of_reach(problem: Problem, constraint: Constraint) -> bool:
     ].elevation_m > _highest_source_m(problem)
 
 
-def _highest_source_m(problem: Problem) -> float:
+def _highest_source_m(problem: SizingProblem) -> float:
     network = problem.network
     rows = list(network.inp.rows("RESERVOIRS"))
     heads = [float(row[1]) * max(network.patterns[row[2]] if row[2:] else [1]) for row in rows]
@@ -88,7 +90,7 @@ def _highest_source_m(problem: Problem) -> float:
     )
 
 
-def _diagnosis(problem: Problem, widest: list[Constraint], is_proven: bool) -> Iterator[str]:
+def _diagnosis(problem: SizingProblem, widest: list[Constraint], is_proven: bool) -> Iterator[str]:
     short = [
         each
         for each in widest
@@ -118,7 +120,7 @@ def _tightest(constraints: list[Constraint]) -> list[Constraint]:
     return kept
 
 
-def _pipes(problem: Problem, choice: Choice) -> Iterator[tuple[str, SizedPipe]]:
+def _pipes(problem: SizingProblem, choice: Choice) -> Iterator[tuple[str, SizedPipe]]:
     for row, (name, n) in enumerate(zip(problem.pipes, choice, strict=True)):
         option = problem.catalogue.options[n]
         yield (
@@ -134,7 +136,7 @@ def _pipes(problem: Problem, choice: Choice) -> Iterator[tuple[str, SizedPipe]]:
         )
 
 
-def _quantities(problem: Problem, choice: Choice) -> Iterator[Quantity]:
+def _quantities(problem: SizingProblem, choice: Choice) -> Iterator[Quantity]:
     lengths_m = np.array([problem.network.links[pipe].length_m for pipe in problem.pipes])
     for n in np.unique(choice):
         option, length_m = problem.catalogue.options[n], float(lengths_m[choice == n].sum())

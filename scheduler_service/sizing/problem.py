@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.network import LinkKind, Network
-from scheduler_service.hydraulics.resizing import Size, with_sizes
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.sizing.catalogue import Catalogue
-from scheduler_service.sizing.limits import Limits
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.network import LinkKind, Network
+from scheduler_service.hydraulics.solving.resizing import Size, with_sizes
+from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.sizing.inputs.catalogue import Catalogue
+from scheduler_service.sizing.inputs.limits import Limits
 
 Choice = NDArray[np.int64]  # a catalogue option for each sized pipe
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class SizingProblem:
     network: Network
     pipes: tuple[str, ...]
     catalogue: Catalogue

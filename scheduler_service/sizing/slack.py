@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.resizing import Resizable
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.sizing.problem import Choice, Problem
+from scheduler_service.hydraulics.solving.resizing import Resizable
+from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.sizing.problem import Choice, SizingProblem
 
 M_PER_M_S = 10.0  # what a breach of velocity counts for
 M_PER_GROWTH_M = 100.0
@@ -19,7 +19,7 @@ Rows = NDArray[np.int64]
 class Gauge:
     """Arrays are in the order of the open model's nodes and links, in which junctions come first."""
 
-    def __init__(self, problem: Problem, model: Resizable) -> None:
+    def __init__(self, problem: SizingProblem, model: Resizable) -> None:
         network, limits, self._problem = problem.network, problem.limits, problem
         links = [network.links[name] for name in model.links]
         self.starts, self.ends = (

@@ -11,19 +11,19 @@ from math import isfinite, pi
 import numpy as np
 
 from connectors.times import format_duration
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.reader import parse_network
-from scheduler_service.hydraulics.resizing import Resizable, finely_solved
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.sizing.problem import Choice, Problem
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.model.reader import parse_network
+from scheduler_service.hydraulics.solving.resizing import Resizable, finely_solved
+from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.sizing.problem import Choice, SizingProblem
 from scheduler_service.sizing.result import Constraint
 from scheduler_service.sizing.slack import STILL_M3S
 
 _CUT_OFF_M = 1e4
 
 
-def verify(problem: Problem, choice: Choice) -> list[Constraint]:
+def verify(problem: SizingProblem, choice: Choice) -> list[Constraint]:
     """Every limit, the tightest first."""
     written, worst = (
         parse_network(problem.model(choice)),
@@ -37,7 +37,9 @@ def verify(problem: Problem, choice: Choice) -> list[Constraint]:
 
 
 class _Audit:
-    def __init__(self, problem: Problem, choice: Choice, written: Network, inp: InpFile) -> None:
+    def __init__(
+        self, problem: SizingProblem, choice: Choice, written: Network, inp: InpFile
+    ) -> None:
         self._problem, self._network, self._units = problem, written, written.units
         options = (problem.catalogue.options[n] for n in choice)
         self._built = {p: o for p, o in zip(problem.pipes, options, strict=True) if o.diameter_m}

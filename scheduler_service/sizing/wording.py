@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from scheduler_service.hydraulics.units import Units
+from scheduler_service.hydraulics.model.units import Units
 from scheduler_service.sizing.result import Design
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler_service.hydraulics.network import Network
+from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.sizing.result import Design
 from scheduler_service.sizing.wording import pipe_rows, quantity_rows, search_words, verdict
 from scheduler_service.web.network_map import WIDTH, lay_out

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from scheduler_service.hydraulics.network import Network
-from scheduler_service.hydraulics.simulation import Floats
-from scheduler_service.hydraulics.topology import nearest
+from scheduler_service.hydraulics.analysis.topology import nearest
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats
 
 WIDTH, _MOST_HEIGHT, _EDGE = 1000, 760, 45
 _PIVOTS = 30

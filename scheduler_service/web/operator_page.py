@@ -9,12 +9,12 @@ from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.calibration.wording import error_rows, sensor_rows
-from scheduler_service.planning.wording import costs, money
+from scheduler_service.planning.results.wording import costs, money
 from scheduler_service.web.charts import Chart
 from scheduler_service.web.operator_state import LOOK_BACK, Json, OperatorState
 from scheduler_service.web.pages import render
 from scheduler_service.web.plan_report import predicted, pump_note, step_prices
-from scheduler_service.web.timeline import Axis, Levels, PumpLane, Span
+from scheduler_service.web.timeline import Axis, Levels, PumpRow, Span
 from tariffs.prices import Price, merge_equal
 
 _HEADLINES = {
@@ -131,7 +131,7 @@ class _Page:
             else "",
         }
 
-    def lane(self, name: str) -> PumpLane:
+    def lane(self, name: str) -> PumpRow:
         state, planned = self._state, self._state.plan and self._state.plan.pumps.get(name)
         outages: list[Span] = [
             (datetime.fromisoformat(window["start"]), datetime.fromisoformat(window["end"]))
@@ -147,7 +147,7 @@ class _Page:
         is_out = any(start <= state.now for start, _ in outages)
         note = "out of service" if is_out else pump_note(planned) if planned else ""
         prices = [price for price, _ in self._steps(name, self.axis.start, self.axis.end)]
-        return PumpLane(name, merge_equal(prices), spans, note)
+        return PumpRow(name, merge_equal(prices), spans, note)
 
     def tank(self, name: str) -> Chart:
         lines: list[tuple[str, Levels]] = []

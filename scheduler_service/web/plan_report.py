@@ -4,17 +4,17 @@ from datetime import timedelta
 
 from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
-from scheduler_service.planning.wording import costs, money
+from scheduler_service.planning.results.wording import costs, money
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
-from scheduler_service.web.timeline import Axis, Levels, PumpLane
+from scheduler_service.web.timeline import Axis, Levels, PumpRow
 from tariffs.prices import Price, merge_equal
 
 
 def plan_report(site: Site, plan: Plan) -> str:
     axis = Axis(site, plan.start, plan.expires_at)
     lanes = [
-        PumpLane(
+        PumpRow(
             name,
             merge_equal(step_prices(plan, pump)),
             {"planned": [(run.start, run.end) for run in pump.runs]},

@@ -18,7 +18,7 @@ _WIDTH = 1000  # of the drawing, which is stretched to fit
 
 
 @dataclass(frozen=True)
-class PumpLane:
+class PumpRow:
     name: str
     prices: Sequence[Price]
     spans: Mapping[str, Sequence[Span]]  # by style: planned, ran or out
@@ -45,7 +45,7 @@ class Axis:
     def __init__(self, site: Site, start: datetime, end: datetime, now: datetime | None = None):
         self.site, self.start, self.end, self.now = site, start, end, now
 
-    def timeline(self, lanes: Sequence[PumpLane]) -> Timeline:
+    def timeline(self, lanes: Sequence[PumpRow]) -> Timeline:
         ticks = self._ticks(8)
         marks = [("grid", "".join(f"M{self._x(moment)} 0v10" for moment, _ in ticks))]
         now = [("now", f"M{self._x(self.now)} 0v10")] if self.now else []

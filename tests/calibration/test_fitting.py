@@ -7,10 +7,10 @@ import pytest
 
 from connectors.errors import InputError
 from scheduler_service.calibration.calibrator import ALGORITHMS, calibrate
-from scheduler_service.calibration.fitter import Effort
+from scheduler_service.calibration.fitter import FitOptions
 from scheduler_service.calibration.measurements import read_measurements
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.reader import parse_network
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.site.load import load_site
 from tests.support.sites import SHARED, make_site, needs_shared
 from tests.support.twins import grid_model, record, with_demand, with_roughness
@@ -56,7 +56,7 @@ def found(calibrated):
 def test_roughness_and_demand_are_recovered(tmp_path, formula, roughness, factor):
     site = town(tmp_path, "group_by = 'diameter'", grid_model(roughness, formula))
     real = aged(site, factor)
-    calibrated = calibrate(site, measure(site, real), Effort())
+    calibrated = calibrate(site, measure(site, real), FitOptions())
     result = calibrated.result
     small = result.roughness["125 mm"]
     assert small.value == pytest.approx(roughness * factor, rel=0.05)
@@ -78,7 +78,7 @@ def test_roughness_and_demand_are_recovered(tmp_path, formula, roughness, factor
 
 def test_the_written_model_gives_the_fitted_result_and_keeps_the_rest(tmp_path):
     site = town(tmp_path)
-    calibrated = calibrate(site, measure(site, aged(site)), Effort())
+    calibrated = calibrate(site, measure(site, aged(site)), FitOptions())
     (tmp_path / "new.inp").write_text(text := calibrated.model.inp.text)
     again = record(site, load_site(tmp_path / "new.inp").network, 48, flows=["Main"]).values
     assert np.column_stack([again[key] for key in SENSORS]) == pytest.approx(
@@ -93,7 +93,7 @@ def test_the_written_model_gives_the_fitted_result_and_keeps_the_rest(tmp_path):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_true_model_is_not_improved_and_raises_no_alarm(tmp_path, seed):
     site = town(tmp_path)
-    result = calibrate(site, measure(site, site.network, seed=seed), Effort()).result
+    result = calibrate(site, measure(site, site.network, seed=seed), FitOptions()).result
     assert (result.improved, result.findings) == (False, [])
 
 
@@ -106,7 +106,7 @@ def test_what_no_sensor_sees_is_called_undetermined_and_a_bound_is_named(tmp_pat
         "roughness_bounds = [90, 150]\ngroups = {spur = ['Spur']}\ngroup_by = 'diameter'",
         text,
     )
-    groups = calibrate(site, measure(site, aged(site)), Effort()).result.roughness
+    groups = calibrate(site, measure(site, aged(site)), FitOptions()).result.roughness
     assert (groups["spur"].determined, groups["spur"].pipes) == (False, ["Spur"])
     assert (groups["125 mm"].on_bound, groups["125 mm"].value) == (True, pytest.approx(90, abs=0.2))
 
@@ -146,10 +146,10 @@ def test_a_faulty_sensor_is_named_and_does_not_bend_the_model(tmp_path, sensor, 
     site = town(tmp_path)
     real = aged(site)
     measured = measure(site, real)
-    calibrated = calibrate(site, edited(measured, sensor, fault), Effort())
+    calibrated = calibrate(site, edited(measured, sensor, fault), FitOptions())
     assert found(calibrated) == {(kind, sensor)}
     others = replace(measured, series=[s for s in measured.series if s.name != sensor])
-    without_m = worst_error_m(site, calibrate(site, others, Effort()).model.inp, real)
+    without_m = worst_error_m(site, calibrate(site, others, FitOptions()).model.inp, real)
     assert worst_error_m(site, calibrated.model.inp, real) < without_m + 0.1
 
 
@@ -161,14 +161,14 @@ def test_a_leak_is_pointed_out(tmp_path):
         .with_added("DEMANDS", ["J44 4 day", "J44 6 flat"])
     )
     assert ("leak", "pressure:J44") in found(
-        calibrate(site, measure(site, parse_network(inp)), Effort())
+        calibrate(site, measure(site, parse_network(inp)), FitOptions())
     )
 
 
 def test_a_closed_valve_is_pointed_out(tmp_path):
     site = town(tmp_path)
     real = parse_network(aged(site).inp.with_added("STATUS", ["E02 Closed"]))
-    findings = calibrate(site, measure(site, real), Effort()).result.findings
+    findings = calibrate(site, measure(site, real), FitOptions()).result.findings
     assert ["E02" in finding.message for finding in findings if finding.kind == "closed"] == [True]
 
 
@@ -179,7 +179,9 @@ def test_measured_levels_and_pump_states_overrule_the_models_controls(tmp_path):
     truth = record(
         site, parse_network(real.inp.with_lines("CONTROLS", controls)), 48, 900, ["Feed"]
     )
-    result = calibrate(site, truth.measure(list(truth.values), pressure_sd_m=0.03), Effort()).result
+    result = calibrate(
+        site, truth.measure(list(truth.values), pressure_sd_m=0.03), FitOptions()
+    ).result
     assert result.roughness["pipe Rise"].value == pytest.approx(72, rel=0.02)
     assert (result.held_out.pressure_rmse_after_m < 0.05, result.findings) == (True, [])
 
@@ -187,11 +189,11 @@ def test_measured_levels_and_pump_states_overrule_the_models_controls(tmp_path):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_algorithm_improves_the_fit_repeatably(tmp_path, algorithm):
     site = town(tmp_path, "group_by = 'diameter'\nhold_out = '0%'")
-    measured, effort = (
+    measured, fit_options = (
         measure(site, aged(site, 0.5), 24),
-        Effort(algorithm=algorithm, max_evaluations=1500),
+        FitOptions(algorithm=algorithm, max_evaluations=1500),
     )
-    first, second = (calibrate(site, measured, effort).result for _ in range(2))
+    first, second = (calibrate(site, measured, fit_options).result for _ in range(2))
     share = first.all_data.mape_after / first.all_data.mape_before
     # At the paper's temperature, annealing is close to a random walk. It must only do no harm.
     assert share < (1.001 if algorithm == "sa" else 0.95)
@@ -209,21 +211,21 @@ def test_every_algorithm_improves_the_fit_repeatably(tmp_path, algorithm):
 def test_one_instant_or_one_sensor_is_enough(tmp_path, hours, sensors):
     site = town(tmp_path)
     measured = record(site, aged(site), hours, flows=["Main"]).measure(sensors)
-    errors = calibrate(site, measured, Effort()).result.all_data
+    errors = calibrate(site, measured, FitOptions()).result.all_data
     assert errors.mape_after < errors.mape_before / 4
 
 
 def test_pipes_are_grouped_by_tag(tmp_path):
     text = grid_model().replace("[END]", "[TAGS]\nLINK E22 iron\nLINK S22 iron\n[END]")
     site = town(tmp_path, "group_by = 'tag'", text)
-    groups = calibrate(site, measure(site, site.network, 4), Effort()).result.roughness
+    groups = calibrate(site, measure(site, site.network, 4), FitOptions()).result.roughness
     assert (list(groups), groups["iron"].pipes) == (["untagged", "iron"], ["E22", "S22"])
 
 
 def test_too_little_data_is_refused(tmp_path):
     site = town(tmp_path)
     with pytest.raises(InputError, match=r"7 usable .* needs 8 or more"):
-        calibrate(site, measure(site, site.network, hours=1), Effort())
+        calibrate(site, measure(site, site.network, hours=1), FitOptions())
 
 
 @needs_shared
@@ -233,6 +235,6 @@ def test_the_apulian_measurements_are_fitted(tmp_path, least, mape):
     inp = inp.with_edited("PIPES", lambda words: [*words[:5], "100", *words[6:]])
     site = town(tmp_path, f"multiplier_bounds = [{least}, 1.5]", inp.text)
     measured = read_measurements(site, SHARED / "calibration/apulian_measurements.csv")
-    result = calibrate(site, measured, Effort()).result
+    result = calibrate(site, measured, FitOptions()).result
     assert result.all_data.mape_after < mape
     assert sum(group.determined for group in result.roughness.values()) <= 4  # one for each gauge

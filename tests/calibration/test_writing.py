@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scheduler_service.hydraulics.adjustment import DemandFactors, adjust
-from scheduler_service.hydraulics.inp import InpFile
-from scheduler_service.hydraulics.reader import parse_network
+from scheduler_service.hydraulics.editing.adjustment import DemandFactors, adjust
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.reader import parse_network
 from tests.support.sites import ROOT, model_text
 
 FACTORS = np.linspace(0.6, 1.4, 24).tolist()

@@ -13,13 +13,13 @@ import psutil
 import pytest
 
 from connectors.errors import InputError
-from scheduler_service.daemon import broker_side
-from scheduler_service.daemon.jobs import JobFailed, ProcessPlanner
-from scheduler_service.daemon.replanning import Request
+from scheduler_service.daemon import broker as broker_side
+from scheduler_service.daemon.jobs.replan import ReplanRequest
+from scheduler_service.daemon.jobs.runner import JobFailed, ProcessPlanner
 from scheduler_service.daemon.service import Service, system_clock
-from scheduler_service.daemon.store import Store
-from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.planner import Effort
+from scheduler_service.daemon.storage.store import Store
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.load import load_site
 from tests.support.servers import eventually, run_command
@@ -113,14 +113,18 @@ def test_a_job_that_crashes_or_hangs_costs_only_itself(tmp_path, cleanup, blow, 
     site = make_site(tmp_path)
     process = planner._process.submit(os.getpid).result()
     os.kill(process, signal.SIGSTOP)
-    planner.start(Request(site, Effort(time_limit_s=0.5), MONDAY, Conditions(MONDAY), None, False))
+    planner.start(
+        ReplanRequest(
+            site, SearchOptions(time_limit_s=0.5), MONDAY, Conditions(MONDAY), None, False
+        )
+    )
     os.kill(process, blow)
     with pytest.raises(JobFailed, match=message):
         eventually(planner.poll, "the failure")
     planner.start(
-        Request(
+        ReplanRequest(
             site,
-            Effort(time_limit_s=100, max_evaluations=50),
+            SearchOptions(time_limit_s=100, max_evaluations=50),
             MONDAY,
             Conditions(MONDAY),
             None,
@@ -210,7 +214,7 @@ def in_process(live_site, cleanup):
     offset = [timedelta()]
     service = Service(
         load_site(live_site()),
-        Effort(max_evaluations=50),
+        SearchOptions(max_evaluations=50),
         WorkerChoice(1),
         lambda: system_clock() + offset[0],
     )

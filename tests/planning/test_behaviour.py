@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from scheduler_service.planning.conditions import Forecast
-from scheduler_service.planning.export import running_shares
+from scheduler_service.planning.formulation.conditions import Forecast
+from scheduler_service.planning.results.export import running_shares
 from scheduler_service.planning.starting_points import from_plan
 from tests.support.sites import MONDAY, VILLAGE, make_problem, make_site
 

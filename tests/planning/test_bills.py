@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from connectors.errors import InputError
-from scheduler_service.planning.billing import BillingNews, build_billing
-from scheduler_service.planning.optimiser.evaluator import Evaluator
-from scheduler_service.planning.report import cost_of
+from scheduler_service.planning.formulation.billing import BillingNews, build_billing
+from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
+from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.verify import verify
 from tests.support.sites import MONDAY, make_problem, make_site, schedule_of
 

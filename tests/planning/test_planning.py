@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 
 import scheduler_service
-from scheduler_service.planning.conditions import Forecast
+from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.load import load_site
 from tests.support.sites import EXAMPLE, MONDAY, SHARED, VILLAGE, make_site, needs_shared
 

@@ -4,9 +4,9 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.prepare import prepare
-from scheduler_service.planning.report import cost_of
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.prepare import prepare
+from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.verify import verify
 from scheduler_service.site.load import load_site
 from tests.support.sites import (

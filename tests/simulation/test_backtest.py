@@ -5,10 +5,10 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from scheduler_service.hydraulics.scenario import Scenario, stage
-from scheduler_service.hydraulics.simulation import replay
-from scheduler_service.planning.planner import Effort
-from scheduler_service.simulation.backtest import Trial, run_backtest
+from scheduler_service.hydraulics.editing.scenario import Scenario, stage
+from scheduler_service.hydraulics.solving.simulation import replay
+from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import Burst, Mismatch, Trip, Truth, steady_truth
 from scheduler_service.site.model import Window
@@ -57,17 +57,19 @@ def test_a_trip_stops_its_pump_and_a_burst_loses_its_water(tmp_path):
 
 def test_a_tank_that_starts_at_its_floor_and_rises_has_not_been_empty(tmp_path, workers):
     site = make_site(tmp_path, TANKS="Tower 45 0 0 6 18 0")
-    effort = Effort(max_evaluations=20, time_limit_s=100)
-    trial = Trial(span=Window(MONDAY, MONDAY + HOUR), mismatch=Mismatch(), effort=effort)
+    search_options = SearchOptions(max_evaluations=20, time_limit_s=100)
+    trial = BacktestOptions(
+        span=Window(MONDAY, MONDAY + HOUR), mismatch=Mismatch(), search_options=search_options
+    )
     baseline = run_backtest(site, trial, workers).result.baseline
     assert (baseline.hours_empty, baseline.empty_tanks) == (0, [])
 
 
 def test_three_days_are_safe_and_save_most_of_what_foresight_does(tmp_path, workers):
-    trial = Trial(
+    trial = BacktestOptions(
         span=Window(MONDAY, MONDAY + 3 * DAY),
         mismatch=Mismatch(),
-        effort=Effort(max_evaluations=120, time_limit_s=220),
+        search_options=SearchOptions(max_evaluations=120, time_limit_s=220),
         with_foresight=True,
     )
     result = run_backtest(make_site(tmp_path, LIMITS), trial, workers).result

@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 import pytest
 
 from connectors.errors import InputError
-from scheduler_service.hydraulics.reader import read_network
-from scheduler_service.planning.fitness import concerns
+from scheduler_service.hydraulics.model.reader import read_network
+from scheduler_service.planning.site_check import concerns
 from scheduler_service.site.load import load_site
 from tests.support.sites import EXAMPLE, MONDAY, make_site, write_model
 

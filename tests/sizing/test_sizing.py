@@ -8,15 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from connectors.errors import InputError
-from scheduler_service.hydraulics.reader import parse_network, read_network
-from scheduler_service.sizing.bench import Bench
-from scheduler_service.sizing.catalogue import read_catalogue
+from scheduler_service.hydraulics.model.reader import parse_network, read_network
 from scheduler_service.sizing.designer import design
-from scheduler_service.sizing.estimates import Estimator
-from scheduler_service.sizing.limits import Limits, head_limits
-from scheduler_service.sizing.problem import Problem
-from scheduler_service.sizing.search import ALGORITHMS, Effort
-from scheduler_service.sizing.tree import Tree, cheapest, head_prices
+from scheduler_service.sizing.inputs.catalogue import read_catalogue
+from scheduler_service.sizing.inputs.limits import Limits, head_limits
+from scheduler_service.sizing.optimiser.estimates import Estimator
+from scheduler_service.sizing.optimiser.evaluator import Bench
+from scheduler_service.sizing.optimiser.search import ALGORITHMS, SizingOptions
+from scheduler_service.sizing.optimiser.tree import Tree, cheapest, head_prices
+from scheduler_service.sizing.problem import SizingProblem
 from scheduler_service.sizing.verify import verify
 from tests.support.servers import run_command
 from tests.support.sites import SHARED, VILLAGE, needs_shared, write_model
@@ -35,12 +35,17 @@ CLASSES = "diameter_mm,cost_per_m,pressure_rating_m\n" + "".join(
 def pose(model, catalogue, pipes=None, least_m=20, most_m=None, limits=None, **others):
     network = read_network(model)
     kept = Limits(*head_limits(network, limits, least_m, most_m), **others)
-    return Problem(network, tuple(pipes or network.pipes), read_catalogue(catalogue, network), kept)
+    return SizingProblem(
+        network, tuple(pipes or network.pipes), read_catalogue(catalogue, network), kept
+    )
 
 
-def run(problem, evaluations=3000, **effort):
+def run(problem, evaluations=3000, **sizing_options):
     return design(
-        problem, Effort(max_evaluations=evaluations, time_limit_s=200, **{"workers": 1} | effort)
+        problem,
+        SizingOptions(
+            max_evaluations=evaluations, time_limit_s=200, **{"workers": 1} | sizing_options
+        ),
     )
 
 

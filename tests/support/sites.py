@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from scheduler_service.planning.conditions import Conditions
-from scheduler_service.planning.prepare import prepare
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.site.load import load_site
 
 ROOT = Path(__file__).parents[2]

@@ -7,9 +7,9 @@ import numpy as np
 from epanet import toolkit as en
 
 from scheduler_service.calibration.measurements import Measurements
-from scheduler_service.hydraulics.reader import parse_network
-from scheduler_service.hydraulics.scenario import Scenario, stage
-from scheduler_service.hydraulics.simulation import Simulation
+from scheduler_service.hydraulics.editing.scenario import Scenario, stage
+from scheduler_service.hydraulics.model.reader import parse_network
+from scheduler_service.hydraulics.solving.simulation import Simulation
 from tests.support.sites import MONDAY
 
 DAY = "0.5 0.45 0.4 0.4 0.5 0.8 1.3 1.6 1.5 1.3 1.1 1.1 1.2 1.1 1.0 1.0 1.1 1.3 1.5 1.4 1.1 0.9 0.7 0.6"

@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from scheduler_service.daemon import api_schema
+from scheduler_service.daemon.http import schemas as api_schema
 from scheduler_service.planning.plan import Plan
 from tests.support.servers import http, require_binary, run_command
 from tests.support.sites import model_text

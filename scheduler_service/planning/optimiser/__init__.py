@@ -1,3 +1,3 @@
-"""The search for a cheap, valid schedule. `coordinator` is the way in."""
+"""The search for a cheap, valid schedule. `run.coordinator` is the way in."""
 
-WORKER_MODULE = f"{__name__}.worker"
+WORKER_MODULE = f"{__name__}.run.worker"

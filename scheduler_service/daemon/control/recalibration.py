@@ -1,0 +1,242 @@
+"""Decide when to calibrate, and whether to adopt the result. Like the controller, it is ticked."""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from connectors.errors import InputError, sentence
+from connectors.times import format_utc
+from scheduler_service.calibration.result import Calibration
+from scheduler_service.daemon.control.controller import Clock, Controller
+from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.ingest.inputs import CalibrateCommand, Reading, RollbackCommand
+from scheduler_service.daemon.jobs.calibration import (
+    CalibrationRequest,
+    CalibrationResult,
+    run_calibration,
+)
+from scheduler_service.daemon.storage.model_versions import ModelVersions
+from scheduler_service.daemon.storage.store import Store, StoreError
+from scheduler_service.search.workers import LocalWorkers, Workers
+from scheduler_service.site.model import Site
+
+_CHECK_EVERY, _DRIFT_PAUSE = timedelta(hours=1), timedelta(hours=6)
+_LONGEST_DRIFT_PAUSE = timedelta(days=4)
+_GRACE_S = 300.0  # for starting, compiling and reading the history, on a busy machine
+_NICENESS = 19  # below the searches, so that no plan waits
+_TIME_LIMITS_ALLOWED = 2
+
+
+@dataclass(frozen=True)
+class _Job:
+    reason: str
+    command: CalibrateCommand | None
+    process: Workers
+    future: Future[CalibrationResult | None]
+    deadline: float
+
+
+def _background_process() -> Workers:
+    process = LocalWorkers(1)
+    process.submit(os.nice, _NICENESS)
+    return process
+
+
+class Recalibrator:
+    def __init__(
+        self,
+        models: ModelVersions,
+        controller: Controller,
+        store: Store,
+        clock: Clock,
+        open_process: Callable[[], Workers] = _background_process,
+    ) -> None:
+        self._open_process = open_process
+        self._models, self._controller, self._clock = models, controller, clock
+        self._journal = controller.journal
+        self._job: _Job | None = None
+        self._checked_at = now = clock()
+        self._tried_at = datetime.fromisoformat(store.fact("calibrated_at", now.isoformat()))
+        self._drift_pause = timedelta()
+        self._has_new_readings = self._is_owed = False
+        self.latest: Json | None = store.fact("calibration")
+        self._journal.remember(calibrated_at=self._tried_at.isoformat())
+        self.announce_again()
+        self._notice_replacement()
+
+    @property
+    def is_busy(self) -> bool:
+        return self._job is not None
+
+    def note(self, reading: Reading) -> None:
+        self._has_new_readings |= reading.kind == "pressure"
+
+    def handle(self, command: CalibrateCommand | RollbackCommand) -> None:
+        if isinstance(command, RollbackCommand):
+            self._roll_back(command)
+        elif self._job is not None:
+            self._journal.refuse(command.name, command.id, "a calibration is already running")
+        else:
+            self._start("a request", command)
+
+    def tick(self) -> None:
+        if self._job is not None:
+            self._collect(self._job)
+            return
+        site, now = self._models.source, self._clock()
+        if not site.calibration.automatic or abs(now - self._checked_at) < _CHECK_EVERY:
+            return
+        has_historian = any(s.kind == "pressure" and s.history for s in site.sensors)
+        if not (self._has_new_readings or has_historian):
+            return
+        self._checked_at, self._has_new_readings, since = now, False, abs(now - self._tried_at)
+        if self._is_owed:
+            self._start("a new model file")
+        elif since.total_seconds() >= site.calibration.every_s:
+            self._start("the schedule")
+        elif since >= self._drift_pause:
+            self._start("drifting pressures", only_if_drifting=True)
+
+    def change_source(self, source: Site) -> None:
+        self.cancel("the site was reloaded")
+        self._models.change_source(source)
+        self._controller.change_site(self._models.site)
+        self._notice_replacement()
+
+    def announce_again(self) -> None:
+        if self.latest is not None:
+            self._journal.announce_calibration(self.latest)
+
+    def cancel(self, why: str = "the daemon is stopping") -> None:
+        if (job := self._job) is not None:
+            self._job = None
+            job.process.close()
+            if job.command is not None:
+                self._journal.refuse(job.command.name, job.command.id, why)
+
+    def _notice_replacement(self) -> None:
+        if self._models.is_outdated:
+            self._is_owed = True
+            self._journal.remember(model_version=0)
+            verdict = (
+                "The model file has changed, so it is used as it is, without earlier calibrations."
+            )
+            self._publish("model_replaced", "a new model file", verdict)
+
+    def _start(
+        self, reason: str, command: CalibrateCommand | None = None, only_if_drifting: bool = False
+    ) -> None:
+        source, given = self._models.source, command.readings if command else ()
+        self._journal.flush(
+            self._controller.following(), source.service.keep_history_s, at_once=True
+        )
+        request = CalibrationRequest(
+            source, self._models.site, self._clock(), given, only_if_drifting
+        )
+        deadline = (
+            time.monotonic() + _TIME_LIMITS_ALLOWED * source.calibration.time_limit_s + _GRACE_S
+        )
+        process = self._open_process()
+        self._job = _Job(
+            reason, command, process, process.submit(run_calibration, request), deadline
+        )
+
+    def _collect(self, job: _Job) -> None:
+        # Adoption would restart a search that is under way, so the result waits for its end.
+        is_ready = job.future.done() and not self._controller.is_planning
+        if not is_ready and time.monotonic() < job.deadline:
+            return
+        try:
+            if (outcome := job.future.result(timeout=0)) is not None:
+                self._judge(job, outcome)
+            else:
+                self._drift_pause = timedelta()
+        except TimeoutError:
+            self._fail(job, "the calibration hung and was stopped")
+        except BrokenExecutor:
+            self._fail(job, "the calibration process crashed")
+        except (InputError, StoreError) as error:
+            self._fail(job, str(error).rstrip("."))
+        except Exception as error:  # whatever goes wrong in a fit, planning goes on
+            self._fail(job, f"the calibration failed with {error!r}")
+        self._job = None
+        job.process.close()
+
+    def _judge(self, job: _Job, outcome: CalibrationResult) -> None:
+        result = outcome.result
+        adopted = result.held_out is not None and result.improved and not result.suspects_fault
+        if adopted:
+            self._models.adopt(outcome.model, self._clock())
+            self._controller.change_site(self._models.site, "a calibration")
+            verdict = f"Adopted as model version {self._models.site.model_version}."
+        elif result.suspects_fault:
+            verdict = "Not adopted, because the readings point to a leak or a closed valve."
+        else:
+            verdict = "Not adopted: on held-out readings it is no better than the model in use."
+        for finding in result.findings:
+            if finding.kind in ("leak", "closed", "offset", "frozen"):
+                self._journal.event(
+                    "calibration_finding", finding.message, kind=finding.kind, sensor=finding.sensor
+                )
+        self._note_attempt()
+        self._is_owed = False
+        document = self._publish("calibrated", job.reason, verdict, result, adopted)
+        if job.command is not None:
+            self._journal.answer(job.command.name, job.command.id, _brief(document))
+
+    def _fail(self, job: _Job, problem: str) -> None:
+        self._journal.event("calibration_failed", f"No calibration: {sentence(problem)}")
+        if job.command is None:
+            self._note_attempt()
+            self._is_owed = False
+        else:
+            self._journal.refuse(job.command.name, job.command.id, problem)
+
+    def _roll_back(self, command: RollbackCommand) -> None:
+        try:
+            self._models.roll_back(command.version)
+        except (ValueError, StoreError) as error:
+            self._journal.refuse(command.name, command.id, str(error))
+            return
+        self.cancel("the model was rolled back")
+        self._controller.change_site(self._models.site, "a rollback")
+        self._note_attempt()
+        verdict = f"Model version {self._models.site.model_version} is in use again."
+        self._journal.answer(
+            command.name, command.id, _brief(self._publish("rolled_back", "a rollback", verdict))
+        )
+
+    def _note_attempt(self) -> None:
+        """A drift that no fit cures is tried ever less often."""
+        self._tried_at = self._clock()
+        self._drift_pause = min(max(2 * self._drift_pause, _DRIFT_PAUSE), _LONGEST_DRIFT_PAUSE)
+        self._journal.remember(calibrated_at=self._tried_at.isoformat())
+
+    def _publish(
+        self,
+        event: str,
+        reason: str,
+        verdict: str,
+        result: Calibration | None = None,
+        adopted: bool = False,
+    ) -> Json:
+        self.latest = document = {
+            "time": format_utc(self._clock()),
+            "reason": reason,
+            "adopted": adopted,
+            "verdict": verdict,
+            "model_version": self._models.site.model_version,
+            "versions": self._models.numbers,
+            "result": result and result.model_dump(mode="json", by_alias=True),
+        }
+        self._journal.remember(calibration=document)
+        self._journal.event(event, f"A calibration has ended. {verdict}" if result else verdict)
+        self._journal.announce_calibration(document)
+        return document
+
+
+def _brief(document: Json) -> Json:
+    return {key: document[key] for key in ("adopted", "verdict", "model_version")}

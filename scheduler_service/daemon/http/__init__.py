@@ -1,0 +1,1 @@
+"""The HTTP server, and the client that the command line uses."""

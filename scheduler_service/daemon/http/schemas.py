@@ -1,0 +1,116 @@
+"""The shapes of the HTTP API, for its OpenAPI description. Plans and fits have their own modules."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from scheduler_service.calibration.result import Calibration
+from scheduler_service.site.model import Window
+from scheduler_service.site.sensors import Kind
+
+
+class Health(BaseModel):
+    healthy: bool
+    reasons: list[str]
+
+
+class ErrorDetail(BaseModel):
+    detail: str
+
+
+class TankStatus(BaseModel):
+    level_m: float | None
+    age_s: float | None
+    doubt: str | None
+
+
+class PumpStatus(BaseModel):
+    advised: bool | None
+    measured: bool | None
+    starts_in_24h: int
+    outages: list[Window]
+
+
+class ForecastStatus(BaseModel):
+    source: Literal["incoming", "history", "patterns"]
+    scored: int
+    mae_lps: float | None
+    error_percent: float | None = Field(description="What the error over six hours seldom exceeds")
+
+
+class Status(BaseModel):
+    """While the daemon starts, only the state and the reasons are given."""
+
+    model_config = ConfigDict(extra="allow")
+
+    state: Literal["waiting", "ok", "degraded"]
+    reasons: list[str]
+    site: str | None = None
+    time: datetime | None = None
+    shadow: bool = False
+    planning: bool = False
+    calibrating: bool = False
+    broker_connected: bool = False
+    model_version: int = 0
+    plan_sequence: int | None = None
+    plan_expires_at: datetime | None = None
+    forecast: ForecastStatus | None = None
+    tanks: dict[str, TankStatus] = {}
+    pumps: dict[str, PumpStatus] = {}
+
+
+class Input(BaseModel):
+    kind: Kind
+    element: str
+    value: float | None = Field(description="In the units of the in/ topics")
+    age_s: float | None
+    quality: str = Field(description='"good", or what is wrong')
+
+
+class Event(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    time: datetime
+    event: str
+    message: str
+
+
+class CalibrationNews(BaseModel):
+    time: datetime
+    reason: str
+    adopted: bool
+    verdict: str
+    model_version: int
+    versions: list[int]
+    result: Calibration | None
+
+
+class Reply(BaseModel):
+    command: str
+    ok: bool
+    result: dict[str, Any] | Literal["accepted"] | None = None
+    error: str | None = None
+
+
+class Outage(BaseModel):
+    pump: str
+    start: datetime | None = Field(None, description="Default: now")
+    end: datetime | None = Field(None, description="Default: until cleared")
+    duration: str | None = Field(None, examples=["4h"])
+    clear: bool = False
+
+
+class Rollback(BaseModel):
+    version: int | None = Field(None, description="Default: the one that the present one replaced")
+
+
+class Calibrate(BaseModel):
+    """Empty, to calibrate from the history."""
+
+    time: datetime | None = None
+    pressures: dict[str, float] = {}
+    flows: dict[str, float] = {}
+    levels: dict[str, float] = {}
+    pumps: dict[str, float] = {}
+    readings: list[dict[str, Any]] = Field([], description="More such sets, each with its time")

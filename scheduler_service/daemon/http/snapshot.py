@@ -1,0 +1,140 @@
+"""The daemon's state as other threads may read it."""
+
+import time
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+from connectors.times import format_duration, format_utc
+from scheduler_service.daemon.control.controller import Controller
+from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.state.pumps import Switch
+from scheduler_service.planning.plan import Plan
+from scheduler_service.site.model import Site
+from scheduler_service.site.sensors import Kind
+
+_LOOP_STALLED_AFTER_S = 30
+_REPLANS_MISSED = 3
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    status: Json = field(default_factory=lambda: {"state": "waiting", "reasons": ["starting"]})
+    plan: Plan | None = None
+    ailments: tuple[str, ...] = ("the daemon is starting",)
+    calibration: Json | None = None
+    site: Site | None = None
+    latest: dict[tuple[Kind, str], Reading] = field(default_factory=dict)
+    switches: dict[str, tuple[Switch, ...]] = field(default_factory=dict)
+    taken_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def health_problems(self) -> list[str]:
+        stalled = time.monotonic() - self.taken_at > _LOOP_STALLED_AFTER_S
+        return [*self.ailments, *(["the control loop has stalled"] if stalled else [])]
+
+    @property
+    def now(self) -> datetime:
+        return datetime.fromisoformat(self.status["time"])
+
+    @property
+    def ran(self) -> dict[str, list[tuple[datetime, datetime]]]:
+        return {
+            pump: [
+                (since, until)
+                for (since, on), (until, _) in pairwise([*each, (self.now, False)])
+                if on
+            ]
+            for pump, each in self.switches.items()
+        }
+
+    @property
+    def inputs(self) -> list[Json]:
+        """Every sensor that has been heard, or that should have been."""
+        if (site := self.site) is None:
+            return []
+        expected = [("level", tank) for tank in site.tanks] + [
+            (s.kind, s.element) for s in site.sensors
+        ]
+        return [self._input(site, *key) for key in dict.fromkeys([*expected, *self.latest])]
+
+    def _input(self, site: Site, kind: Any, element: str) -> Json:
+        found = {
+            "kind": kind,
+            "element": element,
+            "value": None,
+            "age_s": None,
+            "quality": "never heard",
+        }
+        if (reading := self.latest.get((kind, element))) is None:
+            return found
+        age_s = max(0, round((self.now - reading.time).total_seconds()))
+        doubt = self.status["tanks"].get(element, {}).get("doubt") if kind == "level" else None
+        stale = "is stale" if age_s > site.service.stale_after_s else None
+        value = reading.value and reading.value * (1000 if kind == "flow" else 1)
+        return found | {
+            "value": value,
+            "age_s": age_s,
+            "quality": reading.fault or stale or doubt or "good",
+        }
+
+
+def take_snapshot(
+    controller: Controller, now: datetime, links: Json, calibration: Json | None
+) -> Snapshot:
+    """`links` tells of the broker, InfluxDB and the calibration process."""
+    site, situation, plan = controller.site, controller.situation, controller.following()
+    estimates, histories = (
+        situation.estimates(now, plan is not None),
+        situation.pumps.histories(now),
+    )
+    tanks = {}
+    for name, estimate in estimates.items():
+        heard_at = situation.levels.heard_at(name)
+        age_s = None if heard_at is None else round((now - heard_at).total_seconds(), 1)
+        tanks[name] = {"level_m": estimate.level_m, "age_s": age_s, "doubt": estimate.doubt}
+    pumps = {
+        name: {
+            "advised": controller.advised_state(name),
+            "measured": situation.measured_state(name, now),
+            "starts_in_24h": len(histories[name].started_ago_s) if name in histories else 0,
+            "outages": [
+                {"start": format_utc(window.start), "end": format_utc(window.end)}
+                for window in situation.outlook.outages.get(name, [])
+                if window.end > now
+            ],
+        }
+        for name in site.pumps
+    }
+    plan_age_s = None if plan is None else (now - plan.issued_at).total_seconds()
+    ailments = [e.doubt or "" for e in estimates.values() if e.level_m is None]
+    oldest_s = _REPLANS_MISSED * max(site.service.replan_every_s, site.planning.step_s)
+    if plan_age_s is None:
+        ailments.append("no plan is being advised")
+    elif plan_age_s > oldest_s + site.planning.time_limit_s:
+        ailments.append(f"the plan is {format_duration(plan_age_s)} old")
+    if not links["broker_connected"]:
+        ailments.append("there is no connection to the broker")
+    status = {
+        **controller.journal.status,
+        "time": format_utc(now),
+        "planning": controller.is_planning,
+        "plan_age_s": plan_age_s,
+        "readings": controller.journal.reading_count,
+        "malformed_messages": controller.journal.malformed_count,
+        "forecast": controller.forecast_record.to_status(),
+        "tanks": tanks,
+        "pumps": pumps,
+        **links,
+    }
+    return Snapshot(
+        status,
+        controller.in_force(),
+        tuple(ailments),
+        calibration,
+        site,
+        dict(situation.latest),
+        situation.pumps.switches(),
+    )

@@ -1,0 +1,74 @@
+"""What the daemon can be told, once decoded and checked against the site."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import ClassVar
+
+from scheduler_service.calibration.measurements import Point
+from scheduler_service.planning.formulation.conditions import Forecast
+from scheduler_service.site.model import Window
+from scheduler_service.site.sensors import Kind
+from tariffs.price_list import PriceList
+
+CommandId = str | int | float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    kind: Kind
+    element: str
+    value: float | None  # m, m of head, m³/s, kW, or 0 and 1
+    time: datetime
+    fault: str | None = None  # why it cannot be used
+    is_backfill: bool = False  # for the history only
+    is_kept: bool = True  # in the history
+
+
+@dataclass(frozen=True)
+class StillTrue:
+    """A source that reports only changes is known to be alive, so its last value stands."""
+
+    kind: Kind
+    element: str
+    time: datetime
+
+
+@dataclass(frozen=True)
+class PlanCommand:
+    name: ClassVar = "plan"
+    id: CommandId
+
+
+@dataclass(frozen=True)
+class OutageCommand:
+    name: ClassVar = "outage"
+    id: CommandId
+    pump: str
+    window: Window | None  # None returns the pump to service
+
+
+@dataclass(frozen=True)
+class CalibrateCommand:
+    name: ClassVar = "calibrate"
+    id: CommandId
+    readings: tuple[Point, ...] = ()  # none: use the history
+
+
+@dataclass(frozen=True)
+class RollbackCommand:
+    name: ClassVar = "rollback"
+    id: CommandId
+    version: int | None = None  # None: the one before
+
+
+Command = PlanCommand | OutageCommand | CalibrateCommand | RollbackCommand
+ControlInput = Reading | StillTrue | Forecast | PriceList | PlanCommand | OutageCommand
+Input = ControlInput | CalibrateCommand | RollbackCommand
+
+
+class BadCommand(ValueError):
+    """A command that is refused, and still owed a reply."""
+
+    def __init__(self, name: str, command_id: CommandId, problem: str) -> None:
+        super().__init__(problem)
+        self.name, self.id = name, command_id

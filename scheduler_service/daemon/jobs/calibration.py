@@ -1,0 +1,127 @@
+"""One calibration for the daemon: gather the readings, and fit. It runs in a process of its own."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from itertools import chain
+
+from connectors.errors import InputError, list_some
+from scheduler_service.calibration.measurements import Measurements, Point, TooLittleData
+from scheduler_service.calibration.result import Calibration
+from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.storage.history import read_history
+from scheduler_service.daemon.storage.reader import stored_readings
+from scheduler_service.hydraulics.editing.adjustment import Adjusted
+from scheduler_service.site.model import Site
+from scheduler_service.site.sensors import HYDRAULIC_KINDS
+
+_DRIFT_WINDOW = timedelta(hours=6)
+_NEARLY_A_DAY = timedelta(hours=20)
+_LEVELS_BEFORE = timedelta(minutes=15)
+_THIN_TO_S = 60
+_LEAST_HOLD_OUT = 0.1
+
+
+@dataclass(frozen=True)
+class CalibrationRequest:
+    source: Site
+    in_use: Site
+    now: datetime
+    given: tuple[Point, ...] = ()  # readings to use in place of the stored pressures and flows
+    only_if_drifting: bool = False
+
+
+@dataclass(frozen=True)
+class CalibrationResult:
+    result: Calibration
+    model: Adjusted
+
+
+def run_calibration(request: CalibrationRequest) -> CalibrationResult | None:
+    """None if there was no drift to answer. Raises InputError."""
+    # Imported here, to keep SciPy and the compiler out of the daemon's own process.
+    from scheduler_service.calibration.calibrator import calibrate
+    from scheduler_service.calibration.fitter import FitOptions
+
+    site, end = request.source, request.now
+    if request.only_if_drifting and not (
+        _has_a_day(site, end) and _is_drifting(request.in_use, end)
+    ):
+        return None
+    start = end - timedelta(seconds=site.calibration.window_s)
+    if times := [time for _, _, time, _ in request.given]:
+        start, end = min(times) - _LEVELS_BEFORE, max(times)
+    # Adoption is judged on held-out readings, so the daemon always holds some out.
+    hold_out = max(site.calibration.hold_out, _LEAST_HOLD_OUT)
+    site = replace(site, calibration=site.calibration.model_copy(update={"hold_out": hold_out}))
+    measured = _gather(site, start, end, request.given)
+    calibrated = calibrate(site, measured, FitOptions(), request.in_use.network)
+    return CalibrationResult(calibrated.result, calibrated.model)
+
+
+def _has_a_day(site: Site, now: datetime) -> bool:
+    """A fit to a few hours bends roughness around whatever the demand then was."""
+    window = timedelta(seconds=site.calibration.window_s)
+    older = stored_readings(
+        site.state_dir, now - window, now - min(_NEARLY_A_DAY, window / 2), "pressure"
+    )
+    return site.influxdb is not None or next(older, None) is not None
+
+
+def _is_drifting(site: Site, now: datetime) -> bool:
+    from scheduler_service.calibration.study import Study
+
+    try:
+        error_m = Study(site, _gather(site, now - _DRIFT_WINDOW, now, ())).pressure_error_m()
+    except TooLittleData:
+        return False
+    return error_m is not None and error_m > site.drift_m
+
+
+def _gather(site: Site, start: datetime, end: datetime, given: tuple[Point, ...]) -> Measurements:
+    kinds = ("level", "pump") if given else HYDRAULIC_KINDS
+    sources: list[Iterable[Reading]] = [
+        stored_readings(site.state_dir, start, end, kind) for kind in kinds
+    ]
+    if site.influxdb is not None:
+        with suppress(InputError):  # the store has the recent past, and status tells of the outage
+            sources.append(
+                reading for reading in read_history(site, start, end) if reading.kind in kinds
+            )
+    # A pump that reports only its changes may last have spoken long before.
+    for back in (_LEVELS_BEFORE, timedelta(seconds=site.service.keep_history_s)):
+        earlier = {
+            r.element: r for r in stored_readings(site.state_dir, start - back, start, "pump")
+        }
+        if earlier.keys() >= site.pumps.keys():
+            break
+    carried = (replace(reading, time=start) for reading in earlier.values())
+    measured = Measurements.of(chain(*map(_thinned, (carried, *sources)), given))
+    known = {(series.kind, series.element) for series in measured.series}
+    # The model's own controls say nothing of a network that follows plans.
+    needed = [
+        *(("pump", name) for name in site.scheduled_pumps),
+        *(("level", name) for name in site.tanks),
+    ]
+    if measured.of_kind("pressure", "flow") and (
+        lacking := [":".join(key) for key in needed if key not in known]
+    ):
+        raise TooLittleData(
+            f"There are no readings of {list_some(lacking)} for that time. Calibration needs "
+            "every tank's level and every scheduled pump's state."
+        )
+    return measured
+
+
+def _thinned(readings: Iterable[Reading]) -> Iterator[Point]:
+    """One usable reading a minute from each sensor, and every switch of a pump."""
+    last: dict[tuple[str, str], float] = {}
+    for reading in readings:
+        if reading.fault is None and reading.value is not None:
+            mark = (
+                reading.value if reading.kind == "pump" else reading.time.timestamp() // _THIN_TO_S
+            )
+            if last.get(key := (reading.kind, reading.element)) != mark:
+                last[key] = mark
+                yield reading.kind, reading.element, reading.time, reading.value

@@ -1,0 +1,77 @@
+"""Run planning jobs where a crash or a hang costs that job alone."""
+
+import os
+import time
+from concurrent.futures import BrokenExecutor, Future
+from functools import cache
+from typing import Protocol
+
+from connectors.errors import InputError
+from scheduler_service.daemon.jobs.replan import ReplanRequest, ReplanResult, choose_plan
+from scheduler_service.planning.optimiser import WORKER_MODULE
+from scheduler_service.search.workers import LocalWorkers, WorkerChoice, Workers
+
+_NICENESS = 10
+_TIME_LIMITS_ALLOWED = 6  # the fallbacks of a replan come on top of its time limit
+
+
+class JobFailed(Exception):
+    pass
+
+
+class Planner(Protocol):
+    def start(self, request: ReplanRequest) -> None: ...
+
+    def poll(self) -> ReplanResult | None:
+        """The result of the job last started, once there is one. Raises JobFailed."""
+
+    def cancel(self) -> None: ...
+
+
+class ProcessPlanner:
+    def __init__(self, workers: WorkerChoice, grace_s: float = 90.0) -> None:
+        """`grace_s` covers starting processes and compiling the search."""
+        self._workers, self._grace_s = workers, grace_s
+        self._process = LocalWorkers(1)
+        self._process.submit(_warm_up, workers)
+        self._job: Future[ReplanResult] | None = None
+        self._deadline = 0.0
+
+    def start(self, request: ReplanRequest) -> None:
+        limit_s = request.search_options.time_limit_s or request.site.planning.time_limit_s
+        self._deadline = time.monotonic() + _TIME_LIMITS_ALLOWED * limit_s + self._grace_s
+        self._job = self._process.submit(_run_job, request, self._workers)
+
+    def poll(self) -> ReplanResult | None:
+        assert self._job is not None
+        if not self._job.done():
+            if time.monotonic() < self._deadline:
+                return None
+            self.cancel()
+            raise JobFailed("the search hung and was stopped")
+        try:
+            return self._job.result()
+        except BrokenExecutor:
+            raise JobFailed("the search process crashed") from None
+        except InputError as error:
+            raise JobFailed(str(error).rstrip(".")) from None
+        except Exception as error:
+            self.cancel()  # the next job starts afresh, and reconnects to a cluster if need be
+            raise JobFailed(f"the search failed with {error!r}") from error
+
+    def cancel(self) -> None:
+        self._process.abandon()
+
+
+@cache
+def _search_workers(choice: WorkerChoice) -> Workers:
+    os.nice(_NICENESS)  # inherited: readings and advice must not wait for a search
+    return choice.open(WORKER_MODULE)
+
+
+def _warm_up(choice: WorkerChoice) -> None:
+    _search_workers(choice)
+
+
+def _run_job(request: ReplanRequest, choice: WorkerChoice) -> ReplanResult:
+    return choose_plan(request, _search_workers(choice))

@@ -1,0 +1,40 @@
+"""Publish the advice and the state of the service as Sparkplug B tags."""
+
+from datetime import datetime
+
+from connectors.sparkplug.edge import EdgeNode
+from connectors.sparkplug.payload import DataType
+from scheduler_service.daemon.control.advice import Advice
+from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.planning.plan import Plan
+
+
+class SparkplugPublisher(Publisher):
+    def __init__(self, node: EdgeNode) -> None:
+        self._node = node
+        self.plan(None)
+
+    def plan(self, plan: Plan | None) -> None:
+        put = self._node.set
+        put("Plan/Sequence", DataType.INT64, plan and plan.sequence)
+        put("Plan/ExpiresAt", DataType.DATETIME, _ms(plan.expires_at if plan else None))
+        put("Plan/Cost", DataType.DOUBLE, plan and plan.cost.total)
+        put("Plan/Document", DataType.STRING, plan and plan.to_json())
+
+    def advice(self, pump: str, advice: Advice) -> None:
+        put, folder = self._node.set, f"Pumps/{pump.replace('/', '%2F')}"
+        put(f"{folder}/Run", DataType.BOOLEAN, advice.running)
+        put(f"{folder}/NextSwitch", DataType.DATETIME, _ms(advice.next_switch))
+        put(f"{folder}/Sequence", DataType.INT64, advice.sequence)
+        put(f"{folder}/ExpiresAt", DataType.DATETIME, _ms(advice.expires_at))
+
+    def status(self, status: Json) -> None:
+        self._node.set("Status/State", DataType.STRING, status["state"])
+        self._node.set("Status/Reasons", DataType.STRING, "; ".join(status["reasons"]))
+
+    def step(self) -> None:
+        self._node.flush()
+
+
+def _ms(moment: datetime | None) -> int | None:
+    return None if moment is None else round(moment.timestamp() * 1000)

@@ -1,0 +1,1 @@
+"""What the daemon knows of the plant. Each stored fact has one owner here."""

@@ -1,0 +1,1 @@
+"""What follows from a network's layout and pipes, without a simulation."""

@@ -1,0 +1,1 @@
+"""Read a model: its text, its elements as plain data, and its units."""

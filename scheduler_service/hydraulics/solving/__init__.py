@@ -1,0 +1,1 @@
+"""Run a model in EPANET, plainly or from compiled code."""

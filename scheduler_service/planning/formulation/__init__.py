@@ -1,0 +1,1 @@
+"""Turn a site and its present conditions into one scheduling problem."""

@@ -1,0 +1,173 @@
+"""Pose the scheduling problem for a site under given conditions."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+import numpy as np
+
+from connectors.errors import InputError, list_some
+from connectors.times import format_duration
+from scheduler_service.hydraulics.editing.controls import Run, release_pumps
+from scheduler_service.hydraulics.editing.scenario import Scenario, scale_demand, stage
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.solving.simulation import Trace, replay
+from scheduler_service.planning.formulation.billing import build_billing
+from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.pressure_limits import min_pressures
+from scheduler_service.planning.formulation.pricing import PriceTable
+from scheduler_service.planning.formulation.problem import PumpLimits, SchedulingProblem, TankLimits
+from scheduler_service.site.model import PumpHistory, Site, Window
+
+_GAUGE_NOISE_M = 0.05
+_HEADROOM_AFTER_RECOVERY = 0.1  # of the band
+
+
+@dataclass(frozen=True)
+class Prepared:
+    problem: SchedulingProblem
+    own_controls: Trace
+    warnings: list[str]
+
+
+def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) -> Prepared:
+    """`time_limit_s` bounds the run under the model's own controls."""
+    network, planning = site.network, site.planning
+    if not site.scheduled_pumps:
+        cure = "Set scheduled = true for one" if site.pumps else "Use a model with its pumps"
+        raise InputError(f"{site.path}: there is no pump to schedule. {cure}.")
+    billing, price_notes = build_billing(
+        site, conditions.start, planning.horizon_s, conditions.billing
+    )
+    tanks = {name: _tank_limits(site, conditions, name, conditions.reserve) for name in site.tanks}
+    histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
+    histories |= conditions.histories
+    scenario = Scenario(
+        clock=site.clock,
+        start=conditions.start,
+        horizon_s=planning.horizon_s,
+        hydraulic_step_s=site.hydraulic_step_s,
+        levels_m={name: tank.start_m for name, tank in tanks.items()},
+        pumps_running={name: history.running for name, history in histories.items()},
+        forecasts=[f.on_clock(site.zones, conditions.start) for f in conditions.forecasts],
+        link_states=conditions.link_states,
+    )
+    staged = stage(network, scenario)
+    own_controls = replay(network, staged, time_limit_s)
+    min_pressure_m, pressure_notes = min_pressures(site, own_controls)
+    margin = max(planning.demand_margin, conditions.early_margin)
+
+    def margin_model(sign: int) -> InpFile:
+        lasting, model = 1 + sign * planning.demand_margin, staged
+        if margin > planning.demand_margin:
+            surge = ((1 + sign * margin) / lasting, conditions.early_margin_s)
+            model = stage(network, replace(scenario, surge=surge))
+        return release_pumps(scale_demand(network, model, lasting), site.scheduled_pumps)
+
+    problem = SchedulingProblem(
+        network=network,
+        zone=site.zone,
+        start=conditions.start,
+        step_s=planning.step_s,
+        step_count=planning.horizon_s // planning.step_s,
+        hydraulic_step_s=site.hydraulic_step_s,
+        cyclic=planning.cyclic,
+        model=release_pumps(staged, site.scheduled_pumps),
+        demand_margin=margin,
+        margin_lasts_s=planning.horizon_s
+        if margin == planning.demand_margin
+        else conditions.early_margin_s,
+        margin_models={1 + sign * margin: margin_model(sign) for sign in (1, -1) if margin},
+        spares_starts=conditions.spares_starts,
+        billing=billing,
+        pumps={
+            name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
+            for name in site.scheduled_pumps
+        },
+        tanks=tanks,
+        margin_tanks={n: _tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
+        stations=site.stations,
+        min_pressure_m=min_pressure_m,
+        max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
+    )
+    warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_notes]
+    if own_controls.stopped_because is not None:
+        warnings.append(
+            f"The model's own controls give no baseline, because {own_controls.stopped_because}."
+        )
+    return Prepared(
+        problem, own_controls, [*warnings, *_cautions(site, conditions, billing.prices)]
+    )
+
+
+def _tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -> TankLimits:
+    tank, given = site.network.tanks[name], site.with_reserve(name, reserve)
+    start_m = conditions.levels_m.get(name, given.initial_level_m)
+    start_m = min(max(start_m, tank.floor_m), tank.top_m)
+    end_m = conditions.end_levels_m.get(name, given.end_level_m)
+    if end_m is None:
+        end_m = start_m
+        if start_m > given.max_level_m:
+            end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * given.band_m
+    end_m = max(end_m, given.min_level_m)
+    return TankLimits(start_m, given.min_level_m, given.max_level_m, end_m, given.may_fill)
+
+
+def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHistory) -> PumpLimits:
+    def spans(windows: Iterable[Window]) -> tuple[Run, ...]:
+        origin, horizon_s = conditions.start, site.planning.horizon_s
+        clipped = (
+            (
+                max(0, math.floor((window.start - origin).total_seconds())),
+                min(horizon_s, math.ceil((window.end - origin).total_seconds())),
+            )
+            for window in windows
+        )
+        return tuple((start_s, end_s) for start_s, end_s in clipped if start_s < end_s)
+
+    pump = site.pumps[name]
+    return PumpLimits(
+        speed=pump.speed,
+        max_starts=pump.max_starts,
+        min_run_s=pump.min_run_s,
+        min_rest_s=pump.min_rest_s,
+        start_cost=pump.start_cost,
+        history=history,
+        outages=spans([*pump.outages, *conditions.outages.get(name, ())]),
+        forced_runs=spans([*pump.forced_runs, *conditions.forced_runs.get(name, ())]),
+    )
+
+
+def _cautions(site: Site, conditions: Conditions, prices: PriceTable) -> Iterator[str]:
+    free = [name for name, row in zip(site.pumps, prices.per_kwh.T, strict=True) if not row.any()]
+    if len(free) == len(site.pumps):
+        yield "Every price is zero, so the plan minimises energy instead of cost. Give a tariff."
+    elif free:
+        yield f"Electricity costs nothing for {list_some(free)}. Check the tariff."
+    show = site.network.units.show_length
+    for name, level_m in conditions.levels_m.items():
+        tank = site.network.tanks[name]
+        if abs((held_m := min(max(level_m, tank.floor_m), tank.top_m)) - level_m) > _GAUGE_NOISE_M:
+            yield (
+                f"Tank {name} reads {show(level_m)}, outside the model's range, "
+                f"and is taken as {show(held_m)}."
+            )
+    end = conditions.start + timedelta(seconds=site.planning.horizon_s)
+    gaps_s = {forecast.zone: float(site.planning.horizon_s) for forecast in conditions.forecasts}
+    for forecast in conditions.forecasts:
+        covered = min(end, forecast.end) - max(conditions.start, forecast.start)
+        gaps_s[forecast.zone] -= max(0, covered.total_seconds())
+    for zone, gap_s in gaps_s.items():
+        if gap_s > 60:
+            yield (
+                f"The forecast for {zone or 'the system'} leaves {format_duration(gap_s)} "
+                "of the plan uncovered; the model's patterns fill in."
+            )
+    times, step_s = site.network.times, site.hydraulic_step_s
+    phase_s = site.clock.model_time_s(conditions.start) + times.pattern_start_s
+    if step_s > 300 and phase_s % min(step_s, times.pattern_step_s):
+        yield (
+            "Demand patterns change between hydraulic steps, and take effect up to "
+            f"{format_duration(step_s)} late. Shorten verify_step or start on a pattern step."
+        )

@@ -1,0 +1,140 @@
+"""One scheduling task, complete: the staged model, the prices and every limit."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scheduler_service.hydraulics.editing.controls import Run, impose_runs
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.planning.formulation.billing import Billing
+from scheduler_service.planning.formulation.pricing import PriceTable
+from scheduler_service.site.model import PumpHistory
+from scheduler_service.site.schema import Station
+
+Schedule = NDArray[np.uint8]  # a row for each scheduled pump, a column for each step; 1 is on
+
+PRESSURE_TOLERANCE_M = 1e-5  # a valve set to the limit itself must not fail on rounding
+_LEVEL_TOLERANCE = 0.00099  # in the model's length unit: under the last digit that anyone states
+_MANY_STEPS, _ENOUGH_STEPS = 100, 48
+_COARSEST_STEP_S = 3600
+_LEAST_FLOW_M3S = 1e-4
+_LEAST_SHARE_OF_CURVE = 0.005
+
+
+@dataclass(frozen=True)
+class PumpLimits:
+    speed: float
+    max_starts: int | None
+    min_run_s: int
+    min_rest_s: int
+    start_cost: float
+    history: PumpHistory
+    outages: tuple[Run, ...]
+    forced_runs: tuple[Run, ...]
+
+
+@dataclass(frozen=True)
+class TankLimits:
+    start_m: float
+    min_m: float
+    max_m: float
+    end_m: float
+    may_fill: bool
+
+
+@dataclass(frozen=True)
+class SchedulingProblem:
+    network: Network
+    zone: ZoneInfo
+    start: datetime
+    step_s: int
+    step_count: int
+    hydraulic_step_s: int
+    cyclic: bool
+    model: InpFile  # staged, with the scheduled pumps released from their controls
+    demand_margin: float
+    margin_lasts_s: int
+    margin_models: dict[float, InpFile]  # by demand factor
+    spares_starts: bool
+    billing: Billing
+    pumps: dict[str, PumpLimits]  # the scheduled ones
+    tanks: dict[str, TankLimits]
+    margin_tanks: dict[str, TankLimits]  # under more or less demand than forecast
+    stations: dict[str, Station]
+    min_pressure_m: Floats  # by junction; infinite where there is no limit
+    max_pressure_m: Floats
+
+    @property
+    def horizon_s(self) -> int:
+        return self.step_s * self.step_count
+
+    @property
+    def boundaries_s(self) -> NDArray[np.int64]:
+        return np.arange(self.step_count + 1) * self.step_s
+
+    @property
+    def level_tolerance_m(self) -> float:
+        return _LEVEL_TOLERANCE * self.network.units.m_per_length
+
+    @property
+    def demand_factors(self) -> tuple[float, ...]:
+        """The demands under which a plan must hold; the forecast itself comes first."""
+        margin = self.demand_margin
+        return (1.0, 1 + margin, 1 - margin) if margin else (1.0,)
+
+    @cached_property
+    def pump_columns(self) -> list[int]:
+        """Where each scheduled pump stands among all the network's pumps."""
+        return [list(self.network.pumps).index(name) for name in self.pumps]
+
+    @cached_property
+    def prices(self) -> PriceTable:
+        """What a search minimises for each kWh."""
+        return self.billing.prices_with_carbon
+
+    def without_margin(self) -> "SchedulingProblem":
+        return replace(self, demand_margin=0.0)
+
+    def coarsened(self) -> "SchedulingProblem":
+        """The same on longer steps, if these are so many that a search would get lost in them."""
+        for stretch in range(_COARSEST_STEP_S // self.step_s, 1, -1):
+            count, rest = divmod(self.step_count, stretch)
+            if self.step_count > _MANY_STEPS and count >= _ENOUGH_STEPS and not rest:
+                return replace(self, step_s=stretch * self.step_s, step_count=count)
+        return self
+
+    def least_flow_m3s(self, pump: str) -> float:
+        """Below this a running pump is dead-headed."""
+        largest_m3s = max((flow for flow, _ in self.network.pumps[pump].head_curve), default=0)
+        return max(_LEAST_FLOW_M3S, _LEAST_SHARE_OF_CURVE * largest_m3s)
+
+    def moment(self, time_s: float) -> datetime:
+        return self.start + timedelta(seconds=float(time_s))
+
+    def runs(self, schedule: Schedule) -> dict[str, list[Run]]:
+        rows = zip(self.pumps, schedule, strict=True)
+        return {name: find_runs(row > 0, self.boundaries_s) for name, row in rows}
+
+    def model_at(self, demand_factor: float) -> InpFile:
+        return self.model if demand_factor == 1 else self.margin_models[demand_factor]
+
+    def tanks_at(self, demand_factor: float) -> dict[str, TankLimits]:
+        return self.tanks if demand_factor == 1 else self.margin_tanks
+
+    def scheduled_model(self, schedule: Schedule, demand_factor: float = 1.0) -> InpFile:
+        speeds = {name: pump.speed for name, pump in self.pumps.items()}
+        return impose_runs(
+            self.model_at(demand_factor), self.runs(schedule), speeds, self.horizon_s
+        )
+
+
+def find_runs(running: NDArray[np.bool_], edges_s: NDArray[np.int64]) -> list[Run]:
+    """The spans in which `running`, given between each pair of edges, holds."""
+    switches = edges_s[np.flatnonzero(np.diff(running, prepend=False, append=False))].tolist()
+    return list(zip(switches[::2], switches[1::2], strict=True))

@@ -1,0 +1,1 @@
+"""The search methods. Each proposes schedules and has the evaluator score them."""

@@ -1,0 +1,1 @@
+"""Simulated annealing on a linear model of the network, corrected by simulation."""

@@ -1,0 +1,195 @@
+"""Anneal on a linear stand-in for the network, and correct the stand-in by simulation.
+
+An episode leaps from a known plan, then mends the result in rounds. Each round centres the stand-in
+on the latest simulation and charges more for change, so the error left to mend keeps shrinking.
+"""
+
+import numpy as np
+
+from scheduler_service.planning.formulation.problem import Schedule
+from scheduler_service.planning.optimiser.algorithms.annealing import sensitivities
+from scheduler_service.planning.optimiser.algorithms.annealing.annealer import Course, anneal
+from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import (
+    Stance,
+    SurrogateBuilder,
+    solver_upsets,
+    starts_together,
+)
+from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
+from scheduler_service.planning.optimiser.evaluation.budget import Bench, log_uniform
+from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
+
+_MOST_ROUNDS = 12
+_PATIENCE = 12  # episodes without a gain, before one starts far from the best plan
+_LEAP_CAUTION, _MENDING_CAUTION = (0.001, 0.03), (0.01, 0.5)
+_CAUTION_GROWTH = 2.5
+_LEAP_HEAT, _MENDING_HEAT = (0.03, 0.3), 0.02
+_LEAP_MOVES_PER_BIT, _MENDING_MOVES_PER_BIT = (30, 200), 40
+_LONGEST_ANNEAL_S = 3.0
+_DRIFT = 0.004  # of the cost: how much worse a plan may be and still be leapt from
+_STALE_AFTER = 0.05  # of the bits changed, when measuring costs as much as a round
+_MEASURING_SHARE = 0.3
+_CLEARANCE_DECAY, _MOST_CLEARANCE = 0.85, 0.02
+
+
+class GuidedStrategy:
+    def __init__(
+        self, evaluator: Evaluator, rng: np.random.Generator, mends_first: bool, seconds_left: float
+    ) -> None:
+        """With `mends_first`, the quickest way to a valid plan comes before any leap."""
+        self._rng = rng
+        self._combinations = sensitivities.Combinations(evaluator)
+        self._stride = sensitivities.choose_stride(evaluator, self._combinations, seconds_left)
+        self._measured: tuple[Schedule, sensitivities.Sensitivities] | None = None
+        self._episode: tuple[Trial, Trial] | None = None  # where it began, and where it stands
+        self._base: Trial | None = None
+        self._round, self._caution = int(mends_first), 0.05
+        self._clearance_m = np.zeros(len(evaluator.bands))
+        self._caps = PeakCaps(evaluator)
+        self._caps_kw, self._moves_caps = self._caps.none, False
+        self._most_together = len(evaluator.problem.pumps)
+        self._effort_s = self._measuring_s = 0.0
+        self._measuring_effort_s = sensitivities.measuring_effort_s(
+            evaluator, self._combinations, self._stride
+        )
+        self._fruitless, self._best_rank = 0, (np.inf, np.inf)
+
+    def work(self, bench: Bench, best: Trial) -> float:
+        """One round."""
+        evaluator, effort_before_s = bench.evaluator, self._effort_s
+        base, trial = self._episode or self._begin(bench, best)
+        course = self._course(bench, base)
+        round_s = course.moves * _move_effort_s(evaluator) + evaluator.run_effort_s + 0.003
+        self._effort_s += round_s
+        if not bench.is_open:
+            return round_s
+        if (measured := self._sensitivities(bench, trial, round_s)) is None:
+            return self._effort_s - effort_before_s
+        trips = sensitivities.measure_trips(bench, self._combinations, trial)
+        builder = SurrogateBuilder(evaluator, self._combinations, measured, self._caps)
+        model = builder.around(trial, trips, self._stance(trial))
+        found = anneal(
+            model, evaluator.switching, self._combinations, trial.schedule, course, self._rng
+        )
+        changes = (found.schedule != trial.schedule).sum(axis=1)
+        expected = trial.objective + found.cost - self._caution * changes @ model.pump_heat
+        expected += builder.peak_cost_change(trial, found.schedule)
+        hopeless = base.violation == 0 and expected > base.objective + _drift(base)
+        if changes.any() and not hopeless and bench.is_open:
+            self._take(evaluator, base, bench.simulate(found.schedule), found.excess == 0)
+        else:
+            self._episode, self._round = None, 0
+        return self._effort_s - effort_before_s
+
+    def _begin(self, bench: Bench, best: Trial) -> tuple[Trial, Trial]:
+        base = self._base
+        far_behind = base is None or base.objective > best.objective + _drift(best)
+        if base is None or far_behind or base.violation > 0 or self._rng.random() < 0.2:
+            base = self._base = best
+        if best.violation == 0:
+            self._round = 0
+        self._fruitless = self._fruitless + 1 if best.rank == self._best_rank else 0
+        self._best_rank = best.rank
+        if self._fruitless > _PATIENCE and bench.evaluations_left >= 2 and self._may_measure(bench):
+            base, self._fruitless, self._measured = (
+                bench.simulate(self._kicked(best)),
+                _PATIENCE // 2,
+                None,
+            )
+        if self._round == 0:
+            self._caution = log_uniform(self._rng, *_LEAP_CAUTION)
+        self._caps_kw, self._moves_caps = self._caps.choose(base, self._rng)
+        return base, base
+
+    def _kicked(self, best: Trial) -> Schedule:
+        """A plan far enough away that the network may behave differently around it."""
+        rng, schedule = self._rng, best.schedule.copy()
+        steps = schedule.shape[1]
+        for pump in rng.integers(len(schedule), size=2):
+            first = rng.integers(steps)
+            stretch = schedule[pump, first : first + 1 + int(steps * rng.uniform(0.1, 0.5))]
+            stretch[:] = stretch.mean() < 0.5
+        return schedule
+
+    def _may_measure(self, bench: Bench) -> bool:
+        effort_s = self._measuring_effort_s
+        has_had_its_share = self._measuring_s > effort_s + _MEASURING_SHARE * self._effort_s
+        return not (has_had_its_share or (bench.timed and bench.seconds_left < 3 * effort_s))
+
+    def _course(self, bench: Bench, base: Trial) -> Course:
+        """A leap from a valid plan often takes only some stations, or only part of the day."""
+        rng, groups = self._rng, self._combinations.groups
+        pumps, steps = self._combinations.mates.tolist(), range(base.schedule.shape[1])
+        is_leap = self._round == 0
+        if is_leap and base.violation == 0 and not self._moves_caps and rng.random() < 0.6:
+            if len(groups) > 1 and rng.random() < 0.7:
+                chosen = rng.permutation(len(groups))[: int(log_uniform(rng, 1, len(groups)))]
+                pumps = [pump for group in chosen for pump in groups[group]]
+            else:
+                length = int(len(steps) * rng.uniform(0.25, 0.7)) + 1
+                steps = steps[rng.integers(len(steps) - length + 1) :][:length]
+        per_bit = log_uniform(rng, *_LEAP_MOVES_PER_BIT) if is_leap else _MENDING_MOVES_PER_BIT
+        longest_s = min(_LONGEST_ANNEAL_S, bench.seconds_left / 4 if bench.timed else np.inf)
+        moves = min(per_bit * len(pumps) * len(steps), longest_s / _move_effort_s(bench.evaluator))
+        heat = log_uniform(rng, *_LEAP_HEAT) if is_leap else _MENDING_HEAT
+        # Easing the limits lets a schedule wander, which a leap should and a repair should not.
+        return Course(int(moves), heat, is_leap or self._caution < 0.05, pumps, steps)
+
+    def _stance(self, trial: Trial) -> Stance:
+        room_kw = self._caps.room_kw(self._caps_kw, trial.record.load_kw)
+        if self._round > 0:
+            return Stance(self._caution, self._clearance_m, self._most_together, room_kw)
+        daring = int(self._rng.integers(3))
+        clearance_m = self._clearance_m * self._rng.random()
+        return Stance(self._caution, clearance_m, self._most_together + daring, room_kw)
+
+    def _sensitivities(
+        self, bench: Bench, trial: Trial, round_s: float
+    ) -> sensitivities.Sensitivities | None:
+        """Measure again when the plan has moved far enough to be worth what that takes."""
+        effort_s = self._measuring_effort_s
+        if self._measured is not None:
+            schedule, measured = self._measured
+            is_stale = (schedule != trial.schedule).mean() > _STALE_AFTER * min(
+                2, effort_s / round_s
+            )
+            if not (is_stale and self._may_measure(bench)):
+                return measured
+        self._effort_s, self._measuring_s = self._effort_s + effort_s, self._measuring_s + effort_s
+        fresh = sensitivities.measure(bench, self._combinations, trial, self._stride)
+        if fresh is not None:
+            self._measured = trial.schedule, fresh
+        return fresh
+
+    def _take(
+        self, evaluator: Evaluator, base: Trial, new: Trial, was_expected_valid: bool
+    ) -> None:
+        """Learn from a simulation, and decide whether the episode goes on."""
+        record, bands = new.record, evaluator.bands
+        below_m, above_m = bands["low_m"] - record.low_m, record.high_m - bands["high_m"]
+        short_m = bands["end_m"] - record.states[-1, : len(bands)]
+        missed_m = np.vstack([below_m, above_m, short_m]).max(axis=0)
+        missed_m *= was_expected_valid
+        clearance_m = np.maximum(self._clearance_m * _CLEARANCE_DECAY, missed_m)
+        self._clearance_m = np.minimum(clearance_m, _MOST_CLEARANCE * bands["range_m"])
+        if len(crowds := starts_together(new.schedule)[solver_upsets(new)]):
+            self._most_together = min(self._most_together, max(2, (crowds.max() + 1) // 2))
+        self._round += 1
+        if new.violation > 0:
+            self._caution = float(np.clip(self._caution * _CAUTION_GROWTH, *_MENDING_CAUTION))
+        else:
+            tolerated = _drift(base) * self._rng.random() ** 2
+            if base.violation > 0 or new.objective < base.objective + tolerated:
+                base = self._base = new
+        self._episode = base, new
+        if self._round > _MOST_ROUNDS or (new.violation == 0 and self._round > 2):
+            self._episode, self._round = None, 0
+
+
+def _drift(trial: Trial) -> float:
+    """Of the energy cost alone, which a demand charge can dwarf."""
+    return _DRIFT * abs(float(trial.record.cost.sum()))
+
+
+def _move_effort_s(evaluator: Evaluator) -> float:
+    return 0.5e-6 + evaluator.problem.step_count * (len(evaluator.bands) + 2) * 4.5e-9

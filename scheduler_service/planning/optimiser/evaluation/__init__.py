@@ -1,0 +1,1 @@
+"""Repair a schedule's switching, simulate it and score it."""

@@ -1,0 +1,55 @@
+"""Which scheduled pumps can stand in for one another, and which must be chosen together."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from math import prod
+
+from scheduler_service.hydraulics.analysis import topology
+from scheduler_service.planning.formulation.problem import SchedulingProblem
+
+_MOST_IN_STATION = 6  # every combination within a group is simulated
+_MOST_COMBINATIONS_JOINED = 16
+
+
+def twins(problem: SchedulingProblem) -> list[list[int]]:
+    """Schedule rows whose exchange changes neither flows nor cost, a list for each kind."""
+    pipework = topology.pipework_signatures(problem.network)
+    return _rows(
+        problem, topology.group_by(problem.pumps, lambda p: (pipework[p], _make(problem, p)))
+    )
+
+
+def same_make(problem: SchedulingProblem) -> list[list[int]]:
+    """Pumps of one make in one station, although their pipework may differ a little."""
+    stations = topology.stations(problem.network, problem.pumps)
+    kinds = (topology.group_by(station, lambda pump: _make(problem, pump)) for station in stations)
+    return _rows(problem, [kind for station in kinds for kind in station])
+
+
+def joint_groups(problem: SchedulingProblem) -> list[list[int]]:
+    """Pumps whose effects do not add up: a station, stations in series, or a small island."""
+    islands, twin_sets = topology.hydraulic_islands(problem.network), twins(problem)
+    groups = []
+    for island in topology.group_by(problem.pumps, islands.__getitem__):
+        (rows,) = _rows(problem, [island])
+        combinations = prod(len(set(rows) & set(twin_set)) + 1 for twin_set in twin_sets)
+        joined = combinations <= _MOST_COMBINATIONS_JOINED and len(island) <= _MOST_IN_STATION
+        for station in [island] if joined else topology.stations_in_series(problem.network, island):
+            firsts = range(0, len(station), _MOST_IN_STATION)
+            groups += [station[first : first + _MOST_IN_STATION] for first in firsts]
+    return _rows(problem, groups)
+
+
+def _make(problem: SchedulingProblem, name: str) -> Hashable:
+    pump = replace(problem.network.pumps[name], id="", price_per_kwh=0, price_pattern=None, speed=1)
+    column = list(problem.network.pumps).index(name)
+    prices = problem.prices.per_kwh[:, column]
+    caps = tuple(name in station.pumps for station in problem.stations.values())
+    caps += tuple(bool(peak.pumps[column]) for peak in problem.billing.peaks)
+    is_watched = any(name in words for words in problem.model.rows("RULES"))
+    return pump, problem.pumps[name].speed, prices.tobytes(), caps, is_watched and name
+
+
+def _rows(problem: SchedulingProblem, groups: list[list[str]]) -> list[list[int]]:
+    rows = {name: row for row, name in enumerate(problem.pumps)}
+    return [[rows[name] for name in group] for group in groups]

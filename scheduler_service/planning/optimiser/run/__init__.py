@@ -1,0 +1,1 @@
+"""Share a search among worker processes, and stop it on time."""

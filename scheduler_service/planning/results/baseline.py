@@ -1,0 +1,79 @@
+"""Compare a plan fairly with the model's own controls."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from scheduler_service.hydraulics.analysis.topology import pressure_zones
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import Floats, History, Trace
+from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
+from scheduler_service.planning.plan import Baseline
+from scheduler_service.planning.verify import hydraulic_violations, start_times_s
+
+
+def compare(
+    problem: SchedulingProblem, own: Trace, planned: Trace, plan_cost: float, valid: bool
+) -> Baseline | None:
+    """Charge the own controls for ending with less water than the plan, or credit them for more.
+
+    That water is priced at the energy it took to lift it and the period's mean price.
+    """
+    if own.stopped_because is not None:
+        return None
+    network = problem.network
+    bill = problem.billing.bill(own)
+    cost = bill.total
+    for (name, pump), column in zip(problem.pumps.items(), problem.pump_columns, strict=True):
+        runs = find_runs(own.pump_kw[:-1, column] > 0, own.time_s)
+        cost += pump.start_cost * len(start_times_s(problem, name, runs))
+    adjustment = _storage_adjustment(network, own, planned, problem.prices.mean_per_kwh)
+    violations = [v for v in hydraulic_violations(problem, own) if v.limit != "end_level"]
+    # Controls that let a tank run dry are cheap because they do not deliver the water.
+    comparable = valid and not any(v.limit in ("empty", "convergence") for v in violations)
+    fair_cost = cost + adjustment
+    saving = fair_cost - plan_cost
+    return Baseline(
+        cost=round(cost, 6),
+        energy_kwh=round(float(own.integrate(own.pump_kw).sum()) / 3600, 3),
+        demand_charge=round(bill.demand_charge, 6),
+        carbon_kg=bill.carbon_kg and round(bill.carbon_kg, 3),
+        storage_adjustment=round(adjustment, 6),
+        saving=round(saving, 6) if comparable else None,
+        saving_percent=round(100 * saving / fair_cost, 2) if comparable and fair_cost > 0 else None,
+        violations=violations,
+    )
+
+
+def _storage_adjustment(
+    network: Network, own: History, planned: History, price_per_kwh: Floats
+) -> float:
+    """What the own controls would pay to end with the planned run's storage."""
+    ends = zip(network.tanks.values(), planned.level_m[-1], own.level_m[-1], strict=True)
+    extra_m3 = np.array([tank.volume_m3(a) - tank.volume_m3(b) for tank, a, b in ends])
+    return float(extra_m3 @ stored_water_values(network, [own, planned], price_per_kwh))
+
+
+def stored_water_values(
+    network: Network, traces: Sequence[History], price_per_kwh: Floats
+) -> Floats:
+    """What it cost to bring a cubic metre to each tank, through every pump on the way."""
+    zones = pressure_zones(network)
+    count = max(zones.values()) + 1
+    costs = sum(trace.integrate(trace.pump_kw) for trace in traces) * price_per_kwh / 3600
+    pumped_m3 = np.sum([trace.integrate(trace.pump_flow_m3s) for trace in traces], axis=0)
+    supplied_m3 = np.sum(
+        [t.integrate(np.maximum(t.reservoir_supply_m3s, 0)) for t in traces], axis=0
+    )
+    # In each zone: value times all inflow = pumping cost + the value that the inflow brought along.
+    balance, spent = np.eye(count) * 1e-9, np.zeros(count)
+    for name, volume_m3 in zip(network.reservoirs, supplied_m3, strict=True):
+        balance[zones[name], zones[name]] += volume_m3
+    for name, volume_m3, cost in zip(network.pumps, pumped_m3, costs, strict=True):
+        source, target = zones[network.links[name].start], zones[network.links[name].end]
+        balance[target, target] += volume_m3
+        balance[target, source] -= volume_m3
+        spent[target] += cost
+    spent[balance.diagonal() < 1e-3] = 0  # a zone that nothing fed has no measured lift
+    values: Floats = np.linalg.solve(balance, spent).astype(float)
+    return values[[zones[tank] for tank in network.tanks]]

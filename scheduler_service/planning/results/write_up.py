@@ -1,0 +1,147 @@
+"""Write a verified schedule up as a plan document."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+
+from connectors.errors import list_some
+from connectors.times import format_duration
+from scheduler_service.hydraulics.solving.simulation import Trace
+from scheduler_service.planning import plan as document
+from scheduler_service.planning.formulation.prepare import Prepared
+from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
+from scheduler_service.planning.results.baseline import compare
+from scheduler_service.planning.verify import Verified, recovery_row, start_times_s
+from scheduler_service.site.model import Site
+
+_THIN_RESERVE = 0.02  # of a tank's range
+
+
+def write_up(
+    site: Site, prepared: Prepared, result: Verified, search: document.Search, issued_at: datetime
+) -> document.Plan:
+    problem, trace = prepared.problem, result.trace
+    pumps, cost = _pump_plans(site, problem, result), cost_of(problem, result)
+    feasible = not result.violations
+    carbon_kg = problem.billing.bill(trace).carbon_kg
+    return document.Plan(
+        site=site.name,
+        issued_at=issued_at.replace(microsecond=0),
+        start=problem.start,
+        expires_at=problem.moment(problem.horizon_s),
+        step_s=problem.step_s,
+        feasible=feasible,
+        violations=result.violations,
+        warnings=[*prepared.warnings, *_observations(problem, trace, feasible)],
+        currency=site.currency,
+        cost=cost,
+        energy_kwh=round(sum(pump.energy_kwh for pump in pumps.values()), 3),
+        carbon_kg=carbon_kg and round(carbon_kg, 3),
+        meters=_meter_plans(site, problem, trace, pumps),
+        baseline=compare(problem, prepared.own_controls, trace, cost.total, feasible),
+        demand_margin=None,
+        pumps=pumps,
+        tanks=_tank_plans(problem, trace),
+        search=search,
+    )
+
+
+def cost_of(problem: SchedulingProblem, result: Verified) -> document.Cost:
+    bill = problem.billing.bill(result.trace)
+    parts = {key: round(getattr(bill, key), 6) for key in ("energy", "demand_charge", "carbon")}
+    starts = sum(
+        problem.pumps[name].start_cost * len(start_times_s(problem, name, runs))
+        for name, runs in problem.runs(result.schedule).items()
+    )
+    return document.Cost(total=round(sum(parts.values()) + starts, 6), starts=starts, **parts)
+
+
+def _pump_plans(
+    site: Site, problem: SchedulingProblem, result: Verified
+) -> dict[str, document.PumpPlan]:
+    trace, planned = result.trace, problem.runs(result.schedule)
+    costs, volumes_m3 = problem.billing.prices.cost(trace), trace.integrate(trace.pump_flow_m3s)
+    energies_kwh = trace.integrate(trace.pump_kw) / 3600
+    step_prices = problem.billing.prices.per_kw(problem.boundaries_s) * 3600 / problem.step_s
+    step_kw = trace.means(trace.pump_kw, problem.boundaries_s)
+    plans = {}
+    for column, (name, pump) in enumerate(site.pumps.items()):
+        runs = planned.get(name, find_runs(trace.pump_kw[:-1, column] > 0, trace.time_s))
+        plans[name] = document.PumpPlan(
+            runs=[document.Run(start=problem.moment(a), end=problem.moment(b)) for a, b in runs],
+            scheduled=pump.scheduled,
+            speed=pump.speed,
+            starts=len(start_times_s(problem, name, runs)),
+            energy_kwh=round(energies_kwh[column], 3),
+            volume_m3=round(volumes_m3[column], 3),
+            cost=round(costs[column], 6),
+            price_per_kwh=step_prices[:, column].round(8).tolist(),
+            power_kw=step_kw[:, column].round(2).tolist(),
+        )
+    return plans
+
+
+def _meter_plans(
+    site: Site, problem: SchedulingProblem, trace: Trace, pumps: dict[str, document.PumpPlan]
+) -> dict[str, document.MeterPlan]:
+    return {
+        name: document.MeterPlan(
+            pumps=list(meter.pumps),
+            tariff=meter.tariff.name,
+            energy_kwh=round(sum(pumps[pump].energy_kwh for pump in meter.pumps), 3),
+            energy_cost=round(sum(pumps[pump].cost for pump in meter.pumps), 6),
+            demand_charges=[
+                document.Peak(
+                    name=peak.name,
+                    period_start=peak.period_start,
+                    window_s=peak.window_s,
+                    price_per_kw=peak.per_kw,
+                    so_far_kw=peak.so_far_kw,
+                    peak_kw=round(peak.peak_kw(trace), 3),
+                    cost=round(peak.cost(trace), 6),
+                )
+                for peak in problem.billing.peaks
+                if peak.meter == name
+            ],
+        )
+        for name, meter in site.meters.items()
+    }
+
+
+def _tank_plans(problem: SchedulingProblem, trace: Trace) -> dict[str, document.TankPlan]:
+    return {
+        name: document.TankPlan(
+            level_m=np.interp(problem.boundaries_s, trace.time_s, level_m).round(4).tolist(),
+            min_level_m=round(limits.min_m, 4),
+            max_level_m=round(limits.max_m, 4),
+            end_level_m=round(limits.end_m, 4),
+        )
+        for (name, limits), level_m in zip(problem.tanks.items(), trace.level_m.T, strict=True)
+    }
+
+
+def _observations(problem: SchedulingProblem, trace: Trace, feasible: bool) -> Iterator[str]:
+    """What an operator should know although no limit is broken."""
+    show, thin = problem.network.units.show_length, []
+    for (name, limits), level_m in zip(problem.tanks.items(), trace.level_m.T, strict=True):
+        for side, excess_m in (
+            ("below", limits.min_m - level_m),
+            ("above", level_m - limits.max_m),
+        ):
+            if row := recovery_row(excess_m > problem.level_tolerance_m):
+                outcome = "does not get back inside"
+                if row < len(level_m):
+                    outcome = f"is back inside after {format_duration(trace.time_s[row])}"
+                yield (
+                    f"Tank {name} starts {show(excess_m[0])} {side} its band. "
+                    f"Recovering comes before cost: it {outcome}."
+                )
+        tank = problem.network.tanks[name]
+        if max(level_m.min(), limits.min_m) < tank.floor_m + _THIN_RESERVE * tank.range_m:
+            thin.append(name)
+    if thin and feasible:
+        yield f"The plan all but empties {list_some(thin)}. Set min_level to keep a reserve."
+    dragged = ((trace.pump_lift_m < -0.1) & (trace.pump_kw > 0))[:-1].sum(axis=0)
+    if names := [name for name, yes in zip(problem.network.pumps, dragged, strict=True) if yes]:
+        yield f"{list_some(names)} would run past the end of the pump curve, where power is unsure."

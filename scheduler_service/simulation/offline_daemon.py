@@ -1,0 +1,107 @@
+"""The real controller on a clock that the caller moves, with no broker and no waiting."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from connectors.errors import InputError
+from scheduler_service.daemon.control.controller import Controller
+from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.jobs.replan import ReplanRequest, ReplanResult, choose_plan
+from scheduler_service.daemon.jobs.runner import JobFailed
+from scheduler_service.daemon.storage.model_versions import ModelVersions
+from scheduler_service.daemon.storage.store import Store
+from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.search.workers import InlineWorkers, Workers
+from scheduler_service.simulation.instruments import Instruments
+from scheduler_service.simulation.pace import Pace
+from scheduler_service.simulation.plant import Plant
+from scheduler_service.site.model import Site
+
+_RETRY_EVERY = timedelta(minutes=30)
+
+
+class InlinePlanner:
+    """Searches when it is first asked for the result. `pace` may cut a search's time."""
+
+    def __init__(self, workers: Workers, pace: Pace | None = None) -> None:
+        self._workers, self._pace = workers, pace
+        self._request: ReplanRequest | None = None
+        self._failure: tuple[datetime, ReplanResult] | None = None
+
+    def start(self, request: ReplanRequest) -> None:
+        self._request = request
+
+    def poll(self) -> ReplanResult:
+        request = self._request
+        assert request is not None
+        if self._pace is None:
+            return self._choose(request)
+        # The controller asks again every few minutes, but one thorough search beats many hasty ones.
+        if self._failure and request.now - self._failure[0] < _RETRY_EVERY:
+            return self._failure[1]
+        with self._pace.search(request, self._failure is not None) as limits_s:
+            for limit_s in limits_s:
+                search_options = replace(request.search_options, time_limit_s=limit_s)
+                if (
+                    choice := self._choose(replace(request, search_options=search_options))
+                ).plan.feasible:
+                    break
+        self._failure = None if choice.plan.feasible else (request.now, choice)
+        return choice
+
+    def cancel(self) -> None:
+        self._request = None
+
+    def _choose(self, request: ReplanRequest) -> ReplanResult:
+        try:
+            return choose_plan(request, self._workers)
+        except InputError as error:
+            raise JobFailed(str(error).rstrip(".")) from None
+
+
+class OfflineDaemon:
+    def __init__(
+        self,
+        site: Site,
+        now: datetime,
+        search_options: SearchOptions,
+        planner: InlinePlanner,
+        publishers: Sequence[Publisher] = (),
+    ) -> None:
+        self.now, self.store = now, Store(site.state_dir, is_durable=False)
+        models, clock = ModelVersions(self.store, site), lambda: self.now
+        self.controller = Controller(
+            models.site, self.store, planner, publishers, clock, search_options
+        )
+        self._recalibrator = Recalibrator(models, self.controller, self.store, clock, InlineWorkers)
+
+    def close(self) -> None:
+        self.store.close()
+
+    def settle(self) -> None:
+        """Tick until every search and fit that is due has finished."""
+        while True:
+            self._recalibrator.tick()
+            self.controller.tick()
+            if not (self.controller.is_planning or self._recalibrator.is_busy):
+                return
+
+    def drive(self, plant: Plant, instruments: Instruments) -> dict[str, bool]:
+        """One step of the plant: it reports, takes the advice, and moves on. Returns the advice."""
+        self.now, controller = plant.now, self.controller
+        self._tell(instruments.read(plant))
+        self.settle()
+        states = {pump: controller.advised_state(pump) for pump in controller.site.scheduled_pumps}
+        if plant.obey(advice := {pump: on for pump, on in states.items() if on is not None}):
+            self._tell(instruments.read_changes(plant))
+            self.settle()
+        plant.advance()
+        return advice
+
+    def _tell(self, readings: Iterable[Reading]) -> None:
+        for reading in readings:
+            self._recalibrator.note(reading)
+            self.controller.handle(reading)

@@ -1,0 +1,1 @@
+"""Read the pipe catalogue and the limits."""

@@ -1,0 +1,1 @@
+"""The search for the cheapest diameters. `search` is the way in."""

@@ -1,0 +1,205 @@
+"""Run the chosen algorithm within its budget."""
+
+import math
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from connectors.errors import suggest
+from scheduler_service.search import continuous
+from scheduler_service.search.continuous.task import Points, Task
+from scheduler_service.search.protocol import OnProgress
+from scheduler_service.search.workers import available_cores, inline_or_local
+from scheduler_service.sizing.optimiser import looped
+from scheduler_service.sizing.optimiser.annealing import descend
+from scheduler_service.sizing.optimiser.branched import solve_branched
+from scheduler_service.sizing.optimiser.evaluator import Bench, Found, Spent
+from scheduler_service.sizing.problem import SizingProblem
+from scheduler_service.sizing.result import StopReason
+
+ALGORITHMS = ("auto", *continuous.SIZING_ALGORITHMS)
+_ALIASES = {"kh": "krill", "krill-herd": "krill", "iabc": "improved-abc"}
+_FIRST_BUDGET = {"krill": 68_000, "abc": 8000, "improved-abc": 8000, "hbmo": 8000}
+_FRUITLESS_RUNS = 2
+_PENALTY = 0.05  # of the widest design's cost, for each metre of excess and for any at all
+_REPEATABLE_LANES = 4
+_LEAST_PATIENCE, _PATIENCE_A_PIPE = 40, 6  # episodes without a gain
+_DESCENT_SHARE, _POLL_S = 0.03, 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class SizingOptions:
+    algorithm: str = "auto"
+    time_limit_s: float = 60.0
+    max_evaluations: int | None = None
+    seed: int = 0
+    workers: int | None = None
+    should_stop: Callable[[], bool] = bool
+    on_progress: OnProgress | None = None
+
+
+@dataclass(frozen=True)
+class Searched:
+    best: Found
+    evaluations: int
+    best_after: int  # evaluations
+    stopped_by: StopReason
+
+
+def parse_algorithm(text: str) -> str:
+    name = re.sub(r"[ _]", "-", text.strip().lower())
+    if (name := _ALIASES.get(name, name)) not in ALGORITHMS:
+        raise ValueError(f"{text!r} is not a sizing algorithm. {suggest(text, ALGORITHMS)}")
+    return name
+
+
+def search(problem: SizingProblem, sizing_options: SizingOptions) -> Searched:
+    """The file's own diameters play no part: every method begins from the widest pipes, or at random."""
+    return _Search(problem, sizing_options).run()
+
+
+class _Search:
+    def __init__(self, problem: SizingProblem, sizing_options: SizingOptions) -> None:
+        self._problem, self._sizing_options, self._bench = problem, sizing_options, Bench(problem)
+        self._deadline = time.time() + sizing_options.time_limit_s
+        self._most = sizing_options.max_evaluations or math.inf
+        self._bench.excess_m(problem.widest, problem.cost(problem.widest))
+        self._bench.deadline, self._bench.allowance = self._deadline, self._most
+        self._best_after = 1
+
+    @property
+    def _best(self) -> Found:
+        assert self._bench.best is not None
+        return self._bench.best
+
+    def run(self) -> Searched:
+        reason: StopReason | None = None
+        with suppress(Spent):
+            reason = (
+                self._auto() if self._sizing_options.algorithm == "auto" else self._population()
+            )
+        reason = reason or self._limit_reached() or "time limit"
+        return Searched(self._best, self._bench.evaluations, self._best_after, reason)
+
+    def _limit_reached(self) -> StopReason | None:
+        if self._sizing_options.on_progress is not None:
+            excess_m, cost = self._best.rank
+            self._sizing_options.on_progress(self._bench.evaluations, None if excess_m else cost)
+        if self._sizing_options.should_stop():
+            return "request"
+        if self._bench.evaluations >= self._most:
+            return "evaluation limit"
+        return "time limit" if time.time() >= self._deadline else None
+
+    def _auto(self) -> StopReason | None:
+        verdict = solve_branched(self._bench)
+        self._best_after = self._bench.evaluations
+        if verdict is not None and verdict.is_proven:
+            return "proof"
+        reason = self._episodes()
+        if self._best.rank[0] == 0 and reason != "request":
+            with suppress(Spent):
+                descend(self._bench, self._best.choice)
+        return reason
+
+    def _episodes(self) -> StopReason:
+        """Under an evaluation limit they are played in batches, which makes the result repeatable."""
+        bench, sizing_options, is_timed = (
+            self._bench,
+            self._sizing_options,
+            self._sizing_options.max_evaluations is None,
+        )
+        cores = sizing_options.workers or available_cores()
+        until = self._deadline - _DESCENT_SHARE * sizing_options.time_limit_s
+        patience = _LEAST_PATIENCE + _PATIENCE_A_PIPE * len(self._problem.pipes)
+        relaxed, number, gained_at = None, 0, 0
+        running: list[Future[looped.EpisodeResult]] = []
+        with closing(inline_or_local(cores)) as workers:
+            while (reason := self._limit_reached()) is None:
+                if number - gained_at > patience and not running:
+                    return "no improvement"
+                if time.time() > until and not running:
+                    return "time limit"
+                lanes = cores - len(running) if is_timed else 0 if running else _REPEATABLE_LANES
+                left = self._most - bench.evaluations
+                for lane in range(
+                    lanes if number - gained_at <= patience and time.time() < until else 0
+                ):
+                    allowance = left if is_timed else (left + lane) // lanes
+                    episode = looped.Episode(
+                        self._problem,
+                        (sizing_options.seed, number),
+                        self._best,
+                        relaxed,
+                        until,
+                        allowance,
+                    )
+                    running.append(workers.submit(looped.play, episode))
+                    number += 1
+                done, waiting = wait(
+                    running, _POLL_S, FIRST_COMPLETED if is_timed else "ALL_COMPLETED"
+                )
+                for future in [f for f in running if f in done and (is_timed or not waiting)]:
+                    running.remove(future)
+                    outcome = future.result()
+                    bench.evaluations += outcome.evaluations
+                    if outcome.relaxed and (relaxed is None or outcome.relaxed.cost < relaxed.cost):
+                        relaxed = outcome.relaxed
+                    if _beats(outcome.best, self._best):
+                        bench.best, self._best_after, gained_at = (
+                            outcome.best,
+                            bench.evaluations,
+                            number,
+                        )
+        return reason
+
+    def _population(self) -> StopReason | None:
+        """With no evaluation limit, it runs again with twice the budget for as long as that gains."""
+        problem, bench, sizing_options = self._problem, self._bench, self._sizing_options
+        rng, penalty = (
+            np.random.default_rng(sizing_options.seed),
+            _PENALTY * max(problem.cost(problem.widest), 1),
+        )
+
+        def penalised(point: Points) -> float:
+            before, choice = self._best, np.minimum(point.astype(int), problem.widest)
+            excess_m = bench.excess_m(choice, cost := problem.cost(choice))
+            if _beats(self._best, before):
+                self._best_after = bench.evaluations
+            return cost + penalty * (excess_m + 0.1) * (excess_m > 0)
+
+        def should_stop() -> bool:
+            return bench.evaluations % 256 == 0 and self._limit_reached() is not None
+
+        fruitless = 0
+        for run in count():
+            before, budget = (
+                self._best,
+                sizing_options.max_evaluations or _FIRST_BUDGET[sizing_options.algorithm] * 2**run,
+            )
+            task = Task(
+                penalised,
+                problem.lowest.astype(float),
+                (problem.widest + 1).astype(float),
+                budget,
+                should_stop,
+            )
+            continuous.minimise(sizing_options.algorithm, task, rng)
+            fruitless = 0 if _beats(self._best, before) else fruitless + 1
+            if (reason := self._limit_reached()) or fruitless >= _FRUITLESS_RUNS:
+                break
+        return reason or "no improvement"
+
+
+def _beats(one: Found, other: Found) -> bool:
+    """By more than rounding."""
+    (excess_m, cost), (other_m, other_cost) = one.rank, other.rank
+    return excess_m < other_m * (1 - 1e-3) or (
+        excess_m <= other_m and cost < other_cost * (1 - 1e-10)
+    )

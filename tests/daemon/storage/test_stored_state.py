@@ -1,0 +1,57 @@
+"""State that earlier code wrote. Never write these files afresh: add one for each new format."""
+
+import json
+import shutil
+from contextlib import closing
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.ingest.inputs import PlanCommand, Reading, RollbackCommand
+from scheduler_service.daemon.storage.model_versions import ModelVersions
+from scheduler_service.daemon.storage.reader import stored_documents, stored_readings
+from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.site.load import load_site
+from tests.support.sites import MONDAY
+
+STORED = Path(__file__).with_name("stored")
+HOUR = timedelta(hours=1)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, number):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    site, now = load_site(tmp_path / "village.toml"), MONDAY + 3 * HOUR
+    site.state_dir.mkdir(parents=True)
+    shutil.copy(STORED / f"format-{number}.sqlite", site.state_dir / "state.sqlite")
+    daemon = OfflineDaemon(site, now, SearchOptions(max_evaluations=100), InlinePlanner(workers))
+    store, controller = cleanup.enter_context(closing(daemon)).store, daemon.controller
+    outlook = controller.situation.outlook
+
+    assert store.set_aside is None
+    assert (controller.in_force().sequence, controller.site.model_version) == (2, 1)
+    assert "Rise Out Tower 1500 300 100" in controller.site.network.inp.text
+    assert outlook.is_out("B", MONDAY + 20 * HOUR)
+    assert outlook.forecasts[0].values == (1.1,) * 48
+    assert outlook.prices.entries[0].per_kwh == 0.05
+    assert store.peek_outbox()[1] == "plan,site=village cost=1 0"
+    levels = stored_readings(site.state_dir, MONDAY, now, "level")
+    assert [reading.value for reading in levels][:2] == [3.0, 3.01]
+    assert bool(list(stored_readings(site.state_dir, MONDAY, now, "level", "hours"))) == (
+        number > 1
+    )
+    assert "outage" in [
+        json.loads(e)["event"] for e in stored_documents(site.state_dir, "events", 9)
+    ]
+
+    controller.handle(Reading("level", "Tower", 3.2, now))
+    controller.handle(PlanCommand(1))
+    daemon.settle()
+    assert (controller.plan.sequence, controller.plan.pumps["B"].runs) == (3, [])
+    Recalibrator(ModelVersions(store, site), controller, store, lambda: now).handle(
+        RollbackCommand(1)
+    )
+    assert controller.site.model_version == 0

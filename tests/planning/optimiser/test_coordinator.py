@@ -1,0 +1,32 @@
+"""When a search stops, on a clock that moves a second with each turn."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from scheduler_service.planning.optimiser.run import coordinator
+from scheduler_service.planning.optimiser.run.messages import Find, TurnResult
+from scheduler_service.search.workers import InlineWorkers
+
+
+@pytest.mark.parametrize(
+    ("violation", "thinned_at_s", "stopped_at_s"), [(0, 2, 5), (0, 7, 7), (0, 99, 9), (1, 99, 5)]
+)
+def test_only_a_valid_plan_that_runs_flat_out_earns_more_time(
+    monkeypatch, violation, thinned_at_s, stopped_at_s
+):
+    clock = SimpleNamespace(now_s=0)
+    clock.time = clock.monotonic = lambda: clock.now_s
+
+    def play(turn):
+        clock.now_s += 1
+        schedule = np.array([[1, clock.now_s < thinned_at_s]])
+        return TurnResult(b"", 1, Find((violation, schedule.sum()), schedule, None), False, 0)
+
+    monkeypatch.setattr(coordinator, "time", clock)
+    monkeypatch.setattr(coordinator, "play", play)
+    monkeypatch.setattr(coordinator.jit, "is_cached", lambda _: True)
+    brief = coordinator.Brief("auto", {}, 0, 5, 9, None, bool, lambda *_: None)
+    outcome = coordinator.search(None, [], brief, InlineWorkers())
+    assert (clock.now_s, outcome.warnings) == (stopped_at_s, [])
