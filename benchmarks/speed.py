@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.peers import ToolkitLoop, load_problem, wntr_loop
 from scheduler_service.planning.optimiser.algorithms.population import PopulationStrategy
-from scheduler_service.planning.optimiser.evaluation.budget import Bench
+from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
 from scheduler_service.search.binary_ga import BinaryGa
 from scheduler_service.search.bitabc import BitAbc
@@ -42,15 +42,15 @@ def rates(site_path: Path) -> dict[str, float]:
     ):
         evaluator.seen = []
         evaluator.forget()
-        bench, strategy = (
-            Bench(evaluator, math.inf, math.inf, True),
+        budget, strategy = (
+            Budget(evaluator, math.inf, math.inf, True),
             PopulationStrategy(make, np.random.default_rng(0)),
         )
-        best, began = bench.simulate(start), time.perf_counter()
+        best, began = budget.simulate(start), time.perf_counter()
         while time.perf_counter() - began < seconds:
-            strategy.work(bench, bench.best or best)
+            strategy.work(budget, budget.best or best)
         if name:  # the first pass only loads the compiled code
-            found[f"{name} on the shared evaluator"] = bench.evaluations / (
+            found[f"{name} on the shared evaluator"] = budget.evaluations / (
                 time.perf_counter() - began
             )
     candidates = np.random.default_rng(0).permutation(np.concatenate(evaluator.seen))[:3000]

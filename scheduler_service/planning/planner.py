@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -13,7 +13,11 @@ from scheduler_service.planning import starting_points
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
-from scheduler_service.planning.optimiser.run.coordinator import Brief, SearchResult, search
+from scheduler_service.planning.optimiser.run.coordinator import (
+    SearchResult,
+    SearchSettings,
+    search,
+)
 from scheduler_service.planning.plan import DemandMargin, Plan, Search
 from scheduler_service.planning.results.write_up import cost_of, write_up
 from scheduler_service.planning.verify import Verified, verify
@@ -21,12 +25,13 @@ from scheduler_service.search.protocol import OnProgress
 from scheduler_service.search.workers import Workers
 from scheduler_service.site.model import Site
 
+# Tuning values, chosen by trial on the benchmark cases.
 _PREPARING_SHARE = 0.3  # of the time limit, at most, for each simulation before the search
 _LEAST_PREPARING_S = 0.4
 _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
-_COARSE_SHARE = 0.5
-_FLAT_OUT_SHARE = 0.95  # the fine grid is no place to thin out a plan that runs every pump
-_WRITING_UP_S = 0.1
+_COARSE_SHARE = 0.5  # of what is left, for the search on a coarser grid
+_FLAT_OUT_SHARE = 0.95  # replaces it while the best coarse plan runs every pump throughout
+_WRITING_UP_S = 0.1  # kept back from the search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +42,8 @@ class SearchOptions:
     time_limit_s: float | None = None
     max_evaluations: int | None = None
     seed: int = 0
-    bitabc: dict[str, Any] = field(default_factory=dict)
     prices_margin: bool = True  # spend some of the search on what a demand margin costs
-    only_from_previous: bool = False  # mending it is quicker than thinning out a wasteful plan
+    only_from_previous: bool = False  # start from the previous plan alone, which is quicker
     should_stop: Callable[[], bool] = bool
     on_progress: OnProgress | None = None
 
@@ -65,9 +69,7 @@ def plan_site(
         else search_options.time_limit_s
     )
     search_options = replace(
-        search_options,
-        algorithm=search_options.algorithm or site.planning.algorithm,
-        bitabc=site.planning.bitabc.model_dump(exclude_none=True),
+        search_options, algorithm=search_options.algorithm or site.planning.algorithm
     )
     preparing_s = max(_PREPARING_SHARE * limit_s, _LEAST_PREPARING_S)
     prepared = prepare(site, conditions, preparing_s)
@@ -77,28 +79,29 @@ def plan_site(
     if conditions.previous is not None:
         starts.insert(0, starting_points.from_plan(problem, conditions.previous))
         starts = starts[:1] if search_options.only_from_previous else starts
-    # Something verified to answer with, whatever becomes of the search.
+    # The fallback result, in case the search returns nothing.
     first = verify(problem, starts[0], preparing_s)
-    campaign = _Campaign(
-        problem, starts, first, search_options, workers, began + limit_s - _WRITING_UP_S
+    bitabc = site.planning.bitabc.model_dump(exclude_none=True)
+    stages = _StagedSearch(
+        problem, starts, first, search_options, bitabc, workers, began + limit_s - _WRITING_UP_S
     )
     cost_without_margin = None
     if problem.demand_margin and search_options.prices_margin:
-        found = campaign.search(problem.coarsened().without_margin(), _NO_MARGIN_SHARE)
+        found = stages.search(problem.coarsened().without_margin(), _NO_MARGIN_SHARE)
         if found is not None and not found.violations:
             cost_without_margin = cost_of(problem, found).total
     if problem.coarsened().step_s > problem.step_s:
-        campaign.search(problem.coarsened(), _COARSE_SHARE, _FLAT_OUT_SHARE)
-    campaign.search(problem, 1.0)
-    prepared.warnings.extend(campaign.warnings)
-    plan = write_up(site, prepared, campaign.best, campaign.summary(began), issued_at)
+        stages.search(problem.coarsened(), _COARSE_SHARE, _FLAT_OUT_SHARE)
+    stages.search(problem, 1.0)
+    prepared.warnings.extend(stages.warnings)
+    plan = write_up(site, prepared, stages.best, stages.summary(began), issued_at)
     if problem.demand_margin:
         margin = _demand_margin(problem, plan, cost_without_margin)
         plan = plan.model_copy(update={"demand_margin": margin})
-    return Planned(plan, problem.scheduled_model(campaign.best.schedule))
+    return Planned(plan, problem.scheduled_model(stages.best.schedule))
 
 
-class _Campaign:
+class _StagedSearch:
     """Searches that share one budget. An easier problem comes first, to give the next a start."""
 
     def __init__(
@@ -107,11 +110,13 @@ class _Campaign:
         starts: list[Schedule],
         first: Verified,
         search_options: SearchOptions,
+        bitabc: dict[str, Any],
         workers: Workers,
         deadline: float,
     ) -> None:
         self._problem, self._starts, self.best = problem, starts, first
         self._search_options, self._workers, self._deadline = search_options, workers, deadline
+        self._bitabc = bitabc
         self._first_valid_at = None if first.violations else time.monotonic()
         self._cost = None if first.violations else cost_of(problem, first).total
         self._outcomes: list[SearchResult] = []
@@ -119,7 +124,7 @@ class _Campaign:
     @property
     def warnings(self) -> list[str]:
         warnings = list(dict.fromkeys(w for outcome in self._outcomes for w in outcome.warnings))
-        if not any(outcome.find for outcome in self._outcomes):
+        if not any(outcome.incumbent for outcome in self._outcomes):
             warnings.append("The search ended before its first result. Allow it more time.")
         return warnings
 
@@ -133,7 +138,7 @@ class _Campaign:
             problem.step_s // self._problem.step_s,
         )
         is_the_real_task = problem.demand_margin == self._problem.demand_margin
-        spent, limit = self._evaluations, search_options.max_evaluations
+        used, limit = self._evaluations, search_options.max_evaluations
         seen: Verified | None = None
 
         def refined(found: Verified) -> Verified:
@@ -145,26 +150,26 @@ class _Campaign:
                 seen = found
                 self._consider(refined(found))
             if search_options.on_progress is not None:
-                search_options.on_progress(spent + evaluations, self._cost)
+                search_options.on_progress(used + evaluations, self._cost)
 
-        brief = Brief(
+        settings = SearchSettings(
             algorithm=str(search_options.algorithm),
-            bitabc=search_options.bitabc,
+            bitabc=self._bitabc,
             seed=search_options.seed,
             deadline=now + (share if limit is None else 1) * (self._deadline - now),
             flat_out_deadline=now + flat_out_share * (self._deadline - now),
-            max_evaluations=None if limit is None else int(share * (limit - spent)),
+            max_evaluations=None if limit is None else int(share * (limit - used)),
             should_stop=search_options.should_stop,
             on_progress=report,
         )
         starts = [np.ascontiguousarray(start[:, stretch // 2 :: stretch]) for start in self._starts]
-        self._outcomes.append(outcome := search(problem, starts, brief, self._workers))
+        self._outcomes.append(outcome := search(problem, starts, settings, self._workers))
         self._deadline += outcome.overran_s
-        if outcome.find is None:
+        if outcome.incumbent is None:
             return None
-        report(outcome.find.verified, int(outcome.evaluations))
-        self._starts.append(refined(outcome.find.verified).schedule)
-        return refined(outcome.find.verified)
+        report(outcome.incumbent.verified, int(outcome.evaluations))
+        self._starts.append(refined(outcome.incumbent.verified).schedule)
+        return refined(outcome.incumbent.verified)
 
     def summary(self, began: float) -> Search:
         return Search(

@@ -173,10 +173,10 @@ def _intensity(carbon: Carbon, start: datetime, end: datetime) -> Covered:
     source = carbon.kg_per_kwh
     try:
         found = cover([source], start, end, PREVIOUS_DAY)
-        stand_in = "the latest day's"
+        substitute = "the latest day's"
     except InputError:
         assert isinstance(source, PriceList)
         found = cover([source], start, end, fmean(entry.per_kwh for entry in source.entries))
-        stand_in = "its mean"
-    note = f"{source.name} has gaps before {format_utc(end)}, so {stand_in} intensity is used."
+        substitute = "its mean"
+    note = f"{source.name} has gaps before {format_utc(end)}, so {substitute} intensity is used."
     return Covered(found.prices, [note] if found.notes else [])

@@ -66,14 +66,14 @@ def stored_water_values(
         [t.integrate(np.maximum(t.reservoir_supply_m3s, 0)) for t in traces], axis=0
     )
     # In each zone: value times all inflow = pumping cost + the value that the inflow brought along.
-    balance, spent = np.eye(count) * 1e-9, np.zeros(count)
+    balance, zone_costs = np.eye(count) * 1e-9, np.zeros(count)
     for name, volume_m3 in zip(network.reservoirs, supplied_m3, strict=True):
         balance[zones[name], zones[name]] += volume_m3
     for name, volume_m3, cost in zip(network.pumps, pumped_m3, costs, strict=True):
         source, target = zones[network.links[name].start], zones[network.links[name].end]
         balance[target, target] += volume_m3
         balance[target, source] -= volume_m3
-        spent[target] += cost
-    spent[balance.diagonal() < 1e-3] = 0  # a zone that nothing fed has no measured lift
-    values: Floats = np.linalg.solve(balance, spent).astype(float)
+        zone_costs[target] += cost
+    zone_costs[balance.diagonal() < 1e-3] = 0  # a zone that nothing fed has no measured lift
+    values: Floats = np.linalg.solve(balance, zone_costs).astype(float)
     return values[[zones[tank] for tank in network.tanks]]

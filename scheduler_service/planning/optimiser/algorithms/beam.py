@@ -13,18 +13,21 @@ import numpy as np
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
+from scheduler_service.planning.optimiser.algorithms.sampling import log_uniform
 from scheduler_service.planning.optimiser.evaluation import scoring_kernel as scoring
-from scheduler_service.planning.optimiser.evaluation.budget import Bench, log_uniform
+from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.evaluation.switching_kernel import FREE, Array
 
+# Tuning values, chosen by trial on the benchmark cases.
+# A pair is a range, from which each pass draws.
 _MOST_PUMPS = 7
 _PASS_EFFORT_S = 2.5
 _MOST_PATH_STEPS = 3e6
 _FINALISTS = 12
 _SORTING_EFFORT_S = 1e-6  # for each extension considered
 _CORRIDOR = (0.15, 0.5)  # of all storage
-_COST_GAP = (0.005, 0.03)
+_COST_GAP = (0.005, 0.03)  # of the guide's energy cost: how far behind a path may fall
 _WORTH = (0.7, 1.0)  # what stored water is taken to be worth, against its cost
 _PEAK_GRAIN = 0.2  # of a pump's power: paths whose peaks differ by more are kept apart
 _COARSENESS = (4, 40)  # how much finer the grid is for total storage than for each tank
@@ -46,17 +49,17 @@ class BeamStrategy:
         self._beam: _Beam | None = None
         self._passes = 0
 
-    def work(self, bench: Bench, best: Trial) -> float:
-        evaluator = bench.evaluator
+    def work(self, budget: Budget, best: Trial) -> float:
+        evaluator = budget.evaluator
         if self._beam is None:
             width = affordable_width(evaluator)
-            # Where every path might fit, an unguided pass settles the matter.
+            # Where every path might fit, an unguided pass finds the optimum.
             kinds = math.prod(len(rows) + 1 for rows in evaluator.twins)
             is_tiny = evaluator.problem.step_count * math.log(kinds) < math.log(30 * width)
             is_guided = best.violation == 0 and not (is_tiny and self._passes == 0)
             self._beam = _Beam(evaluator, width, self._rng, best if is_guided else None)
             self._passes += 1
-        effort_s, is_over = self._beam.advance(bench)
+        effort_s, is_over = self._beam.advance(budget)
         if is_over:
             self._beam = None
         return effort_s + 3e-4
@@ -114,19 +117,19 @@ class _Beam:
         """What a cubic metre costs in each step, going by the choices simulated so far."""
         return self._worth * self._prices * max(0, self._regression[0]) / self._regression[1]
 
-    def advance(self, bench: Bench) -> tuple[float, bool]:
+    def advance(self, budget: Budget) -> tuple[float, bool]:
         """Take one step. Returns its nominal seconds, and whether the pass is over."""
-        evaluator, kinds = bench.evaluator, len(self._examples)
+        evaluator, kinds = budget.evaluator, len(self._examples)
         parents, options, paths, start_costs = self._extend(evaluator)
         wanted, paths.state = np.unique(
             paths.state * kinds + self._kind[options], return_inverse=True
         )
         steps = evaluator.problem.step_count
-        if not len(wanted) or len(wanted) / steps > bench.evaluations_left - 1:
+        if not len(wanted) or len(wanted) / steps > budget.evaluations_left - 1:
             return 0.01, True
         running = self._options[self._examples[wanted % kinds]].astype(np.uint8)
         record = evaluator.step_from(self._states[wanted // kinds], running, self.step)
-        bench.count_steps(len(wanted))
+        budget.count_steps(len(wanted))
         self._states, self._scores = record.states, self._scores[wanted // kinds] + record.scores
         self._learn_water_value(evaluator, wanted // kinds, record)
         self.step += 1
@@ -138,7 +141,7 @@ class _Beam:
         self._paths, self._start_costs = paths.take(kept), start_costs[kept]
         self._trail.append((parents[kept].astype(np.int32), options[kept].astype(np.uint8)))
         if self.step == steps:
-            self._confirm_finalists(bench)
+            self._confirm_finalists(budget)
         effort_s = len(wanted) * evaluator.step_effort_s + len(parents) * _SORTING_EFFORT_S
         return effort_s, self.step == steps
 
@@ -240,19 +243,19 @@ class _Beam:
             codes[:, rows] = np.sort(codes[:, rows], axis=1)
         return codes @ self._rng.integers(2**62, size=codes.shape[1])
 
-    def _confirm_finalists(self, bench: Bench) -> None:
+    def _confirm_finalists(self, budget: Budget) -> None:
         scores = self._scores[self._paths.state]
         order = np.lexsort(
             (scores[:, scoring.OBJECTIVE] + self._start_costs, scores[:, scoring.VIOLATION])
         )
         (order,) = _firsts(self._paths.state[order], order)
         for rank, path in enumerate(order[:_FINALISTS]):
-            if not bench.is_open:
+            if not budget.can_evaluate:
                 break
             schedule = self._schedule(path)
-            trial = bench.simulate(schedule)
+            trial = budget.simulate(schedule)
             if trial.violation == 0 and np.array_equal(trial.schedule, schedule):
-                bench.exhausted |= self.is_exact and rank == 0
+                budget.fully_enumerated |= self.is_exact and rank == 0
                 break
 
     def _schedule(self, path: int) -> Schedule:

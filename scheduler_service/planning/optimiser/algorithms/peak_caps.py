@@ -1,4 +1,4 @@
-"""Demand charges for the linear stand-in.
+"""Demand charges for the linear surrogate.
 
 A charge on a maximum gives annealing nothing to follow: lowering one of several equal peaks saves
 nothing. So each episode instead holds every meter under a cap, and the simulation judges the result.
@@ -7,9 +7,10 @@ nothing. So each episode instead holds every meter under a cap, and the simulati
 import numpy as np
 
 from scheduler_service.hydraulics.solving.simulation import Floats
-from scheduler_service.planning.optimiser.evaluation.budget import log_uniform
+from scheduler_service.planning.optimiser.algorithms.sampling import log_uniform
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 
+# Tuning values, chosen by trial on the benchmark cases.
 _KEEP_CHANCE, _LOWER_CHANCE = 0.3, 0.5
 _LOWERING = (0.03, 1.5)  # of the load that sets the peak
 _SLACK = 0.01  # of that load: power moves a little with the tanks' levels
@@ -41,7 +42,7 @@ class PeakCaps:
         return caps_kw - self._offsets_kw - load_kw
 
     def choose(self, base: Trial, rng: np.random.Generator) -> tuple[Floats, bool]:
-        """Caps for a leap from this plan, and whether they differ from its peaks."""
+        """Caps for exploring from this plan, and whether they differ from its peaks."""
         if base.violation > 0 or not len(self.per_kw):
             return self.none, False
         load_kw = base.record.load_kw

@@ -1,29 +1,27 @@
-"""Where a strategy works during one turn: the evaluator, a budget, and the best result so far."""
+"""Count evaluations and time against the limits of one time slice, and keep the best trial."""
 
 import math
 import time
-from typing import Protocol
-
-import numpy as np
 
 from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 
+# Kept back before the deadline, to even out pump use and verify: seconds, plus whole runs.
 _CLOSING_S = 0.05
 _CLOSING_RUNS = 5
 
 
-class Bench:
+class Budget:
     def __init__(
-        self, evaluator: Evaluator, deadline: float, allowance: float, timed: bool
+        self, evaluator: Evaluator, deadline: float, max_evaluations: float, timed: bool
     ) -> None:
-        """Unless `timed`, the deadline may stop work but must not shape it."""
+        """Unless `timed`, algorithms must not size their work by the clock, so that runs repeat."""
         self.evaluator = evaluator
         self.timed = timed
         self.evaluations = 0.0
         self.best: Trial | None = None
-        self.exhausted = False  # every schedule has been considered
-        self._deadline, self._allowance = deadline, allowance
+        self.fully_enumerated = False  # every schedule has been considered
+        self._deadline, self._max_evaluations = deadline, max_evaluations
 
     @property
     def seconds_left(self) -> float:
@@ -32,10 +30,10 @@ class Bench:
 
     @property
     def evaluations_left(self) -> float:
-        return self._allowance - self.evaluations
+        return self._max_evaluations - self.evaluations
 
     @property
-    def is_open(self) -> bool:
+    def can_evaluate(self) -> bool:
         return self.evaluations_left >= 1 and self.seconds_left > 0
 
     @property
@@ -52,12 +50,3 @@ class Bench:
     def count_steps(self, steps: float) -> None:
         """Simulations of single steps count as their share of a whole evaluation."""
         self.evaluations += steps / self.evaluator.problem.step_count
-
-
-class Strategy(Protocol):
-    def work(self, bench: Bench, best: Trial) -> float:
-        """Do a short piece of work, given the best trial known. Returns its nominal seconds."""
-
-
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))

@@ -23,8 +23,8 @@ from scheduler_service.planning.optimiser.evaluation.pump_groups import twins
 from scheduler_service.planning.optimiser.evaluation.switching import build_switching
 from scheduler_service.planning.optimiser.evaluation.switching_kernel import LEDGER_COLUMNS, repair
 
-_MEMORY_BYTES = 32 * 2**20
-_KWH_PER_M3_AND_M = 9.81 / 3600 / 0.7
+_CACHE_BYTES = 32 * 2**20
+_KWH_PER_M3_AND_M = 9.81 / 3600 / 0.7  # to lift water, at an assumed efficiency of 70%
 _RECOVERY_PRICE_FACTOR = 20  # per hour outside the band, times the dearest cost of that water
 
 
@@ -123,7 +123,7 @@ class Evaluator:
         simulated = scoring.score_schedules(
             self.engine.arrays,
             self.bands,
-            self._memory,
+            self._cache,
             self.initial_state,
             schedules,
             band_weight,
@@ -137,8 +137,8 @@ class Evaluator:
 
     def forget(self) -> None:
         """Drop all that earlier work left behind, so that results do not depend on it."""
-        if "_memory" in vars(self):
-            self._memory.keys[:] = 0
+        if "_cache" in vars(self):
+            self._cache.keys[:] = 0
         self.step_from(self.initial_state[None], np.ones((1, len(self.problem.pumps)), np.uint8), 0)
 
     def _least_rest(self, schedules: Schedule) -> Floats:
@@ -165,7 +165,7 @@ class Evaluator:
         return record
 
     @cached_property
-    def _memory(self) -> scoring.Memory:
+    def _cache(self) -> scoring.PrefixCache:
         steps, pumps, size = (
             self.problem.step_count,
             len(self.problem.pumps),
@@ -173,8 +173,8 @@ class Evaluator:
         )
         codes = np.random.default_rng(0).integers(2**64, size=(steps, pumps + 1), dtype=np.uint64)
         codes[:, :-1] = codes[:, self._kinds]
-        slots = _MEMORY_BYTES // (8 * (1 + size + scoring.SCORE_SIZE))
-        return scoring.Memory(
+        slots = _CACHE_BYTES // (8 * (1 + size + scoring.SCORE_SIZE))
+        return scoring.PrefixCache(
             codes=codes,
             keys=np.zeros(slots, dtype=np.uint64),
             states=np.zeros((slots, size)),

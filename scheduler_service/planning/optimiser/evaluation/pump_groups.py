@@ -1,4 +1,4 @@
-"""Which scheduled pumps can stand in for one another, and which must be chosen together."""
+"""Which scheduled pumps are interchangeable, and which must be chosen together."""
 
 from collections.abc import Hashable
 from dataclasses import replace

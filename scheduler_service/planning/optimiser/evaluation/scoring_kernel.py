@@ -42,7 +42,7 @@ class Record(NamedTuple):
     faults: Array
 
 
-class Memory(NamedTuple):
+class PrefixCache(NamedTuple):
     """States and scores by schedule prefix, in a hash table that overwrites on collision."""
 
     codes: Array  # by step and pump; interchangeable pumps share theirs
@@ -123,7 +123,7 @@ def run_steps(
 def score_schedules(
     engine: Engine,
     bands: Array,
-    memory: Memory,
+    memory: PrefixCache,
     initial: Array,
     schedules: Array,
     band_weight: float,

@@ -78,7 +78,7 @@ def _share_out(
             missing += (schedule[pump, t] - ledger[pump, _ON]) * (kinds[pump] == kind)
         on = int(missing > 0)
         for _ in range(abs(missing)):
-            # Stopping the pump with most starts in hand leaves the spent ones running.
+            # Stopping the pump with most starts in hand leaves those with few running.
             chosen, best = kind, -np.inf
             for pump in range(len(kinds)):
                 merit = switching.allowed_starts[pump, t] - ledger[pump, _STARTS]
@@ -97,7 +97,7 @@ def _share_out(
 
 @inner
 def _mend_one_spell(rule: Any, forced: Array, row: Array) -> bool:
-    """Lengthen or remove the briefest spell, one that is too brief first. False if none may go."""
+    """Lengthen or remove the shortest spell, one that is too short first. False if none may go."""
     count, best_rank, first, last, value = len(row), np.inf, 0, 0, 0
     start, free = 0, True
     for t in range(count):
@@ -106,10 +106,10 @@ def _mend_one_spell(rule: Any, forced: Array, row: Array) -> bool:
             continue
         length, least = t + 1 - start, rule.min_run if row[t] else rule.min_rest
         is_whole = t + 1 < count and (start > 0 or row[0] != rule.was_on)
-        is_brief = length < least and (is_whole or rule.cyclic != 0)
+        is_short = length < least and (is_whole or rule.cyclic != 0)
         # Filling a rest at either end of the plan saves no start.
-        rank = length - count * is_brief + count * ((start == 0 or t + 1 == count) and not row[t])
-        may_grow = is_brief and t + 1 < count and forced[t + 1] == FREE
+        rank = length - count * is_short + count * ((start == 0 or t + 1 == count) and not row[t])
+        may_grow = is_short and t + 1 < count and forced[t + 1] == FREE
         if may_grow and (not free or 2 * length >= least) and rank < best_rank:
             best_rank, first, last, value = rank - 0.5, t + 1, t + 2, row[t]
         if free and rank < best_rank and length < count + row[t]:

@@ -1,4 +1,8 @@
-"""Keep the workers busy with short turns, hold the best verified schedule, and stop on time."""
+"""Hand time slices to the workers, hold the best verified schedule, and stop on time.
+
+This is an island model: each island is a portfolio of algorithms with its own random numbers, and
+begins every slice from the best schedule that any island has found.
+"""
 
 import math
 import pickle
@@ -10,25 +14,32 @@ from typing import Any, Literal
 
 from scheduler_service import jit
 from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
-from scheduler_service.planning.optimiser.run.messages import Find, Rank, Turn, TurnResult, play
+from scheduler_service.planning.optimiser.run.messages import (
+    Incumbent,
+    Rank,
+    SliceRequest,
+    SliceResult,
+)
 from scheduler_service.planning.verify import Verified
 from scheduler_service.search.workers import Workers
 
 StopReason = Literal["time limit", "evaluation limit", "no improvement", "request"]
 
-_REPEATABLE_LANES = 4  # under an evaluation limit, whatever the number of workers
-_SMALLEST_SHARE = 200  # evaluations; a thinner split would leave no lane able to do much
+_REPEATABLE_ISLANDS = 4  # under an evaluation limit, whatever the number of workers
+_SMALLEST_SHARE = 200  # evaluations; a thinner split would leave no island able to do much
 _POLL_S = 0.03
-_SHORTEST_TURN_S = 0.1
-_MOST_CRASHES = 3
+_SHORTEST_SLICE_S = 0.1
+_MOST_CRASHES = 3  # for each island
+# Stop after this long without a gain, or the time of this many simulations if that is longer.
+# Both were chosen by trial on the benchmark cases.
 _LEAST_PATIENCE_S = 15.0
 _PATIENCE_RUNS = 2000
-_REAL_GAIN = 1e-5
+_REAL_GAIN = 1e-5  # of the objective: a smaller one does not count as an improvement
 _COMPILING_ALLOWANCE_S = 60.0
 
 
 @dataclass(frozen=True)
-class Brief:
+class SearchSettings:
     algorithm: str
     bitabc: dict[str, Any]
     seed: int
@@ -41,7 +52,7 @@ class Brief:
 
 @dataclass
 class SearchResult:
-    find: Find | None = None
+    incumbent: Incumbent | None = None
     evaluations: float = 0.0
     overran_s: float = 0.0
     stopped_by: StopReason = "time limit"
@@ -49,31 +60,42 @@ class SearchResult:
 
 
 def search(
-    problem: SchedulingProblem, starts: list[Schedule], brief: Brief, workers: Workers
+    problem: SchedulingProblem, starts: list[Schedule], settings: SearchSettings, workers: Workers
 ) -> SearchResult:
-    """Under an evaluation limit the lanes move in step, which makes the result repeatable."""
-    return _Coordinator(problem, starts, brief, workers).run()
+    """Under an evaluation limit the islands move in step, which makes the result repeatable."""
+    return _Coordinator(problem, starts, settings, workers).run()
+
+
+def _run_in_worker(request: SliceRequest) -> SliceResult:
+    """Runs in a worker. The import is here so that the coordinating process never loads numba."""
+    from scheduler_service.planning.optimiser.run.worker import run_slice
+
+    return run_slice(request)
 
 
 class _Coordinator:
     def __init__(
-        self, problem: SchedulingProblem, starts: list[Schedule], brief: Brief, workers: Workers
+        self,
+        problem: SchedulingProblem,
+        starts: list[Schedule],
+        settings: SearchSettings,
+        workers: Workers,
     ):
         self._problem, self._starts = pickle.dumps(problem), starts
-        self._brief, self._workers = brief, workers
-        self._timed = brief.max_evaluations is None
-        lanes = workers.count if self._timed else _REPEATABLE_LANES
-        self._lane_states: list[bytes | None] = [None] * lanes
-        self._running: dict[Future[TurnResult], int] = {}
+        self._settings, self._workers = settings, workers
+        self._timed = settings.max_evaluations is None
+        islands = workers.count if self._timed else _REPEATABLE_ISLANDS
+        self._portfolio_states: list[bytes | None] = [None] * islands
+        self._running: dict[Future[SliceResult], int] = {}
         self._outcome = SearchResult()
         self._began = self._improved_at = time.monotonic()
-        self._deadline = brief.deadline
+        self._deadline = settings.deadline
         self._patience_s = _LEAST_PATIENCE_S
-        self._exhausted = False
+        self._cannot_improve = False
         self._crashes = 0
         # Workers killed while compiling would save nothing, and the next run would fare no better.
         self._compiling = not jit.is_cached(
-            "anneal" if brief.algorithm == "auto" else "score_schedules"
+            "anneal" if settings.algorithm == "auto" else "score_schedules"
         )
 
     def run(self) -> SearchResult:
@@ -85,16 +107,16 @@ class _Coordinator:
                     self._collect(done)
                 elif done:
                     wait(waiting, _POLL_S)
-                find = self._outcome.find
-                self._brief.on_progress(
-                    find.verified if find else None, int(self._outcome.evaluations)
+                incumbent = self._outcome.incumbent
+                self._settings.on_progress(
+                    incumbent.verified if incumbent else None, int(self._outcome.evaluations)
                 )
             self._collect({future for future in self._running if future.done()})
         finally:
             if self._running:
                 self._workers.abandon()
         self._outcome.stopped_by = reason
-        self._outcome.overran_s = self._deadline - self._brief.deadline
+        self._outcome.overran_s = self._deadline - self._settings.deadline
         if self._outcome.overran_s > 0:
             self._outcome.warnings.append(
                 "The first run compiles the search, and overran its time."
@@ -103,16 +125,16 @@ class _Coordinator:
 
     @property
     def _rank(self) -> Rank:
-        return self._outcome.find.rank if self._outcome.find else (math.inf, math.inf)
+        return self._outcome.incumbent.rank if self._outcome.incumbent else (math.inf, math.inf)
 
     @property
     def _evaluations_left(self) -> float:
-        limit = self._brief.max_evaluations
+        limit = self._settings.max_evaluations
         return math.inf if limit is None else limit - self._outcome.evaluations
 
     def _reason_to_stop(self) -> StopReason | None:
         now = time.monotonic()
-        if self._brief.should_stop():
+        if self._settings.should_stop():
             return "request"
         if self._evaluations_left < 1:
             return "evaluation limit"
@@ -120,70 +142,70 @@ class _Coordinator:
             return "time limit"
         patience_s = max(self._patience_s, 2 * (self._improved_at - self._began))
         stalled = self._timed and self._rank[0] == 0 and now - self._improved_at > patience_s
-        return "no improvement" if stalled or self._exhausted else None
+        return "no improvement" if stalled or self._cannot_improve else None
 
     @property
     def _hard_deadline(self) -> float:
         grace = self._began + _COMPILING_ALLOWANCE_S if self._compiling else 0
-        find = self._outcome.find
-        is_flat_out = find is not None and find.rank[0] == 0 and find.schedule.all()
-        return max(self._deadline, grace, self._brief.flat_out_deadline if is_flat_out else 0)
+        incumbent = self._outcome.incumbent
+        is_flat_out = incumbent is not None and incumbent.rank[0] == 0 and incumbent.schedule.all()
+        return max(self._deadline, grace, self._settings.flat_out_deadline if is_flat_out else 0)
 
     def _hand_out(self) -> None:
         if self._running and not self._timed:
             return
-        if time.monotonic() > self._hard_deadline - _SHORTEST_TURN_S:
+        if time.monotonic() > self._hard_deadline - _SHORTEST_SLICE_S:
             time.sleep(0 if self._running else _POLL_S)
             return
-        idle = [n for n in range(len(self._lane_states)) if n not in self._running.values()]
+        idle = [n for n in range(len(self._portfolio_states)) if n not in self._running.values()]
         if not self._timed:
             idle = idle[: max(1, int(self._evaluations_left // _SMALLEST_SHARE))]
-        find = self._outcome.find
-        for lane in idle:
-            turn = Turn(
+        incumbent = self._outcome.incumbent
+        for island in idle:
+            request = SliceRequest(
                 problem=self._problem,
-                algorithm=self._brief.algorithm,
-                bitabc=self._brief.bitabc,
-                seed=self._brief.seed,
-                lane=lane,
-                lane_state=self._lane_states[lane],
-                starts=[find.schedule] if find else self._starts,
+                algorithm=self._settings.algorithm,
+                bitabc=self._settings.bitabc,
+                seed=self._settings.seed,
+                island=island,
+                portfolio_state=self._portfolio_states[island],
+                starts=[incumbent.schedule] if incumbent else self._starts,
                 rank_to_beat=self._rank,
                 deadline=time.time() + self._hard_deadline - time.monotonic(),
-                allowance=self._evaluations_left / len(idle),
+                max_evaluations=self._evaluations_left / len(idle),
                 timed=self._timed,
             )
-            self._running[self._workers.submit(play, turn)] = lane
+            self._running[self._workers.submit(_run_in_worker, request)] = island
 
-    def _collect(self, done: set[Future[TurnResult]]) -> None:
+    def _collect(self, done: set[Future[SliceResult]]) -> None:
         for future in sorted(done, key=self._running.__getitem__):
-            lane = self._running.pop(future)
+            island = self._running.pop(future)
             try:
-                self._take(lane, future.result())
+                self._take(island, future.result())
             except BrokenExecutor:
-                self._note_crash(lane)
+                self._note_crash(island)
 
-    def _take(self, lane: int, result: TurnResult) -> None:
+    def _take(self, island: int, result: SliceResult) -> None:
         outcome, now = self._outcome, time.monotonic()
-        self._lane_states[lane] = result.lane_state
+        self._portfolio_states[island] = result.portfolio_state
         outcome.evaluations += result.evaluations if self._timed else max(1, result.evaluations)
-        self._exhausted |= result.exhausted
+        self._cannot_improve |= result.fully_enumerated
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_RUNS * result.run_effort_s)
         if self._compiling:
             self._compiling, self._deadline = False, max(self._deadline, now + 1.0)
-        if result.find is not None and result.find.rank < self._rank:
+        if result.incumbent is not None and result.incumbent.rank < self._rank:
             violation, objective = self._rank
-            if violation > 0 or result.find.rank[1] < objective - _REAL_GAIN * abs(objective):
+            if violation > 0 or result.incumbent.rank[1] < objective - _REAL_GAIN * abs(objective):
                 self._improved_at = now
-            outcome.find = result.find
+            outcome.incumbent = result.incumbent
 
-    def _note_crash(self, lane: int) -> None:
-        """One dead worker fails every lane's turn. The best schedule so far is safe here."""
+    def _note_crash(self, island: int) -> None:
+        """Restart the island. One dead worker fails every running slice, but loses no incumbent."""
         self._crashes += 1
-        self._lane_states[lane] = None
+        self._portfolio_states[island] = None
         if self._crashes == 1:
             self._outcome.warnings.append(
                 "A search worker crashed, so this plan may not be the best."
             )
-        if self._crashes >= _MOST_CRASHES * len(self._lane_states):
-            self._exhausted = True
+        if self._crashes >= _MOST_CRASHES * len(self._portfolio_states):
+            self._cannot_improve = True

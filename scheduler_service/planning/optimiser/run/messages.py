@@ -10,38 +10,35 @@ Rank = tuple[float, float]  # how far from valid, then the objective; lower is b
 
 
 @dataclass(frozen=True)
-class Turn:
+class SliceRequest:
+    """Asks a worker to search briefly on one island."""
+
     problem: bytes  # pickled once; a worker unpacks it only when it is new
     algorithm: str
     bitabc: dict[str, Any]
     seed: int
-    lane: int
-    lane_state: bytes | None  # after its last turn
+    island: int
+    portfolio_state: bytes | None  # pickled after the island's last slice; None at first
     starts: list[Schedule]
     rank_to_beat: Rank
     deadline: float  # seconds since the epoch, so that it means the same on other machines
-    allowance: float  # evaluations
+    max_evaluations: float
     timed: bool
 
 
 @dataclass(frozen=True)
-class Find:
+class Incumbent:
+    """The best verified schedule so far."""
+
     rank: Rank
     schedule: Schedule  # as the search holds it; the verified one may share the runs out anew
     verified: Verified
 
 
 @dataclass(frozen=True)
-class TurnResult:
-    lane_state: bytes
+class SliceResult:
+    portfolio_state: bytes
     evaluations: float
-    find: Find | None
-    exhausted: bool
+    incumbent: Incumbent | None
+    fully_enumerated: bool
     run_effort_s: float
-
-
-def play(turn: Turn) -> TurnResult:
-    """Called in a worker, which alone needs the compiled code."""
-    from scheduler_service.planning.optimiser.run.worker import take_turn
-
-    return take_turn(turn)

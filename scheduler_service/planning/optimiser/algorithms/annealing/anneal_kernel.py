@@ -1,8 +1,8 @@
-"""Compiled simulated annealing of a schedule on the linear stand-in for the network.
+"""Compiled simulated annealing of a schedule on the linear surrogate of the network.
 
-Each limit has a rigour, the weight of its penalty, which rises while the limit is broken and eases
-while it holds. Water thus comes to be priced near its true worth in every tank, which lets one
-station's move stand until another has made up for it.
+Each limit has an adaptive penalty factor, which rises while the limit is broken and falls while it
+holds. The penalty thus approaches the marginal cost of water in each tank, so that one station's
+move can be accepted before another station has made up for it.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from scheduler_service.jit import inner, kernel
 from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import (
-    Draft,
+    Candidate,
     propose,
     uniform,
 )
@@ -20,15 +20,17 @@ from scheduler_service.planning.optimiser.evaluation.switching_kernel import Swi
 
 Array = NDArray[Any]
 
-COURSE = np.dtype(
+COOLING_PHASE = np.dtype(
     [
         ("stages", "i8"), ("stage_moves", "i8"), ("first_step", "i8"), ("end_step", "i8"),
-        ("start_heat", "f8"), ("end_heat", "f8"), ("rise", "f8"), ("ease", "f8"),
+        ("start_temperature", "f8"), ("end_temperature", "f8"),
+        ("rise", "f8"), ("ease", "f8"),
     ]
 )  # fmt: skip
 
-STRICT_RIGOUR = 100.0  # the weight of penalties when choosing which schedule to return
-_LEAST_RIGOUR = 0.003
+# Tuning values, chosen by trial on the benchmark cases.
+STRICT_PENALTY_FACTOR = 100.0  # the largest, also used when choosing which schedule to return
+_LEAST_PENALTY_FACTOR = 0.003
 _LEVEL_EFFECT = 0.2  # the share of a change in cost that changed levels could plausibly take back
 _COST, _PENALTY, _EXCESS, _DRIVE_COST = range(4)
 _NOW, _TRIAL = 0, 1
@@ -46,14 +48,14 @@ class Surrogate(NamedTuple):
     spill_cost: Array  # by step, tank and combination
     feeders: Array  # by tank: the group whose combination that is, and the group's first row
     reference: Array  # by group and step: the reference's row of `effects`
-    doubt: Array  # by tank: a charge on each further metre turned away
+    spill_penalty: Array  # by tank: a charge on each further metre turned away
     headroom: Array  # by step and tank: the departure at which it is full
     turned_away: Array  # by step and tank, in the reference
     lower: Array  # by step and output
     upper: Array
     weight: Array
     offset: Array  # by output: added to any excess, since even a small one takes a step to mend
-    pump_heat: Array
+    pump_step_cost: Array
     most_together: Array  # by step: how many pumps may start at once without a charge
     crowding_cost: float
 
@@ -63,7 +65,7 @@ class Workspace(NamedTuple):
     combination: Array  # by group and step: the row of `effects` in force
     drive: Array  # by step: the sum of those rows
     together: Array  # by step: how many pumps start
-    rigour: Array  # by output: for the earlier steps, and for the last
+    penalty_factor: Array  # by output: for the earlier steps, and for the last
     outputs: Array  # now and trial, by step boundary
     charges: Array  # now and trial, by step
     tally: Array  # now and trial, by pump: broken switching limits, and starts
@@ -71,10 +73,10 @@ class Workspace(NamedTuple):
 
 
 @inner
-def _apply(model: Surrogate, work: Workspace, draft: Draft, count: int) -> None:
+def _apply(model: Surrogate, work: Workspace, candidate: Candidate, count: int) -> None:
     """Carry the logged flips into the drive. Doing so twice takes them out again."""
     for n in range(count):
-        place, t = draft.places[draft.flips[n, 0]], draft.flips[n, 1]
+        place, t = candidate.places[candidate.flips[n, 0]], candidate.flips[n, 1]
         old = work.combination[place.group, t]
         new = work.combination[place.group, t] = old ^ place.bit
         for m in range(work.drive.shape[1]):
@@ -118,19 +120,19 @@ def _propagate(model: Surrogate, work: Workspace, first: int, most: float) -> fl
                 for m in range(tanks):
                     after[m] += spill[now, m] * new - spill[was, m] * old
                 after[size - 1] += (
-                    cost[now] * new - cost[was] * old + model.doubt[k] * max(new - old, 0)
+                    cost[now] * new - cost[was] * old + model.spill_penalty[k] * max(new - old, 0)
                 )
         for k in range(tanks if spilled else 0):
             extra = after[k] - model.headroom[t, k]
             if extra > 0:
                 after[k] -= extra
-                after[size - 1] += model.doubt[k] * extra
-        penalty, excess, rigour = 0.0, 0.0, work.rigour[int(t == steps - 1)]
+                after[size - 1] += model.spill_penalty[k] * extra
+        penalty, excess, penalty_factor = 0.0, 0.0, work.penalty_factor[int(t == steps - 1)]
         for m in range(size - 1):
             beyond = max(model.lower[t, m] - after[m], after[m] - model.upper[t, m])
             if beyond > 0:
                 weighted = model.weight[t, m] * (beyond + model.offset[m])
-                excess, penalty = excess + weighted, penalty + rigour[m] * weighted
+                excess, penalty = excess + weighted, penalty + penalty_factor[m] * weighted
         charges = work.charges[_TRIAL, t]
         charges[_COST], charges[_PENALTY], charges[_EXCESS] = after[size - 1], penalty, excess
         total_cost, total_penalty = total_cost + after[size - 1], total_penalty + penalty
@@ -140,7 +142,7 @@ def _propagate(model: Surrogate, work: Workspace, first: int, most: float) -> fl
 
 
 @inner
-def _adopt(work: Workspace, draft: Draft, first: int) -> None:
+def _adopt(work: Workspace, candidate: Candidate, first: int) -> None:
     """Make the trial the present, and keep it if it is the best so far."""
     (steps, size), totals, excess = work.drive.shape, work.totals, 0.0
     for t in range(first, steps):
@@ -153,55 +155,65 @@ def _adopt(work: Workspace, draft: Draft, first: int) -> None:
     for t in range(steps):
         excess += work.charges[_NOW, t, _EXCESS]
     totals[1] = excess
-    if totals[0] + STRICT_RIGOUR * excess < totals[2] + STRICT_RIGOUR * totals[3] - 1e-9:
+    if (
+        totals[0] + STRICT_PENALTY_FACTOR * excess
+        < totals[2] + STRICT_PENALTY_FACTOR * totals[3] - 1e-9
+    ):
         totals[2], totals[3] = totals[0], excess
         for pump in range(len(work.best)):
             for t in range(steps):
-                work.best[pump, t] = draft.schedule[pump, t]
+                work.best[pump, t] = candidate.schedule[pump, t]
 
 
 @inner
 def _try_flips(
-    model: Surrogate, switching: Switching, work: Workspace, draft: Draft, count: int, heat: float
+    model: Surrogate,
+    switching: Switching,
+    work: Workspace,
+    candidate: Candidate,
+    count: int,
+    temperature: float,
 ) -> bool:
-    """The Metropolis test, with every shortcut to a refusal."""
+    """Apply the Metropolis test to the logged flips, rejecting early where possible."""
     steps, size = work.drive.shape
     first, start_cost, scale, checked = steps, 0.0, 0.0, -1
     for n in range(count):
-        pump, first = draft.flips[n, 0], min(first, draft.flips[n, 1])
+        pump, first = candidate.flips[n, 0], min(first, candidate.flips[n, 1])
         if pump != checked:
-            broken, starts = check_row(switching, pump, draft.schedule[pump])
+            broken, starts = check_row(switching, pump, candidate.schedule[pump])
             if broken > work.tally[_NOW, pump, 0]:
                 return False
             start_cost += (starts - work.tally[_TRIAL, pump, 1]) * switching.rules[pump].start_cost
             work.tally[_TRIAL, pump, 0], work.tally[_TRIAL, pump, 1] = broken, starts
-            checked, scale = pump, max(scale, model.pump_heat[pump])
-    _apply(model, work, draft, count)
+            checked, scale = pump, max(scale, model.pump_step_cost[pump])
+    _apply(model, work, candidate, count)
     direct, old_cost, old_penalty = start_cost, 0.0, 0.0
     for t in range(first, steps):
         now = work.charges[_NOW, t]
         old_cost, old_penalty = old_cost + now[_COST], old_penalty + now[_PENALTY]
         direct += work.drive[t, size - 1] - now[_DRIVE_COST]
-    allowed = old_penalty - heat * scale * np.log(uniform(draft.random) + 1e-300)
+    allowed = old_penalty - temperature * scale * np.log(uniform(candidate.random) + 1e-300)
     most = allowed - direct + _LEVEL_EFFECT * scale * count
     if most < 0 or start_cost + _propagate(model, work, first, most) - old_cost > allowed:
-        _apply(model, work, draft, count)
+        _apply(model, work, candidate, count)
         return False
     work.totals[0] += start_cost
-    _adopt(work, draft, first)
+    _adopt(work, candidate, first)
     return True
 
 
 @inner
-def _adjust_rigour(model: Surrogate, work: Workspace, course: Any) -> None:
+def _adjust_penalty_factor(model: Surrogate, work: Workspace, phase: Any) -> None:
     steps, size = work.drive.shape
     for last in range(2):
         for m in range(size - 1):
             broken = False
             for t in range(steps - 1 if last else 0, steps - 1 + last):
                 broken |= not model.lower[t, m] <= work.outputs[_NOW, t + 1, m] <= model.upper[t, m]
-            rigour = work.rigour[last, m] * (course.rise if broken else course.ease)
-            work.rigour[last, m] = min(max(rigour, _LEAST_RIGOUR), STRICT_RIGOUR)
+            penalty_factor = work.penalty_factor[last, m] * (phase.rise if broken else phase.ease)
+            work.penalty_factor[last, m] = min(
+                max(penalty_factor, _LEAST_PENALTY_FACTOR), STRICT_PENALTY_FACTOR
+            )
 
 
 @kernel
@@ -209,29 +221,34 @@ def anneal(
     model: Surrogate,
     switching: Switching,
     work: Workspace,
-    draft: Draft,
-    courses: Array,
+    candidate: Candidate,
+    phases: Array,
     pumps: Array,
 ) -> None:
-    """Follow each course in turn, moving `pumps` and the others in their groups."""
-    for pump in range(len(draft.schedule)):
-        broken, starts = check_row(switching, pump, draft.schedule[pump])
+    """Run the cooling phases in order, moving `pumps` and the others in their groups."""
+    for pump in range(len(candidate.schedule)):
+        broken, starts = check_row(switching, pump, candidate.schedule[pump])
         for side in range(2):
             work.tally[side, pump, 0], work.tally[side, pump, 1] = broken, starts
-    for course in courses:
-        for stage in range(course.stages):
-            cooled = stage / max(1, course.stages - 1)
-            heat = course.start_heat * (course.end_heat / course.start_heat) ** cooled
+    for phase in phases:
+        for stage in range(phase.stages):
+            cooled = stage / max(1, phase.stages - 1)
+            temperature = (
+                phase.start_temperature
+                * (phase.end_temperature / phase.start_temperature) ** cooled
+            )
             first = stage - stage  # 0, but not a literal, for which numba would compile again
             _propagate(model, work, first, np.inf)
-            _adopt(work, draft, first)
-            for _ in range(course.stage_moves):
-                count = propose(draft, switching, course.first_step, course.end_step, pumps)
-                accepted = count > 0 and _try_flips(model, switching, work, draft, count, heat)
+            _adopt(work, candidate, first)
+            for _ in range(phase.stage_moves):
+                count = propose(candidate, switching, phase.first_step, phase.end_step, pumps)
+                accepted = count > 0 and _try_flips(
+                    model, switching, work, candidate, count, temperature
+                )
                 for n in range(count):
-                    pump = draft.flips[n, 0]
+                    pump = candidate.flips[n, 0]
                     for i in range(2):
                         work.tally[1 - accepted, pump, i] = work.tally[int(accepted), pump, i]
                     if not accepted:
-                        draft.schedule[pump, draft.flips[n, 1]] ^= 1
-            _adjust_rigour(model, work, course)
+                        candidate.schedule[pump, candidate.flips[n, 1]] ^= 1
+            _adjust_penalty_factor(model, work, phase)

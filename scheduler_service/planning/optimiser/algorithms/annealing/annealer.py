@@ -7,31 +7,35 @@ import numpy as np
 
 from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing import anneal_kernel as compiled
-from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import MOST_EDITS, Draft
+from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import (
+    MOST_EDITS,
+    Candidate,
+)
 from scheduler_service.planning.optimiser.algorithms.annealing.sensitivities import Combinations
 from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import starts_together
 from scheduler_service.planning.optimiser.evaluation.switching_kernel import Switching
 
-_COLD = 0.01
+# Tuning values, chosen by trial on the benchmark cases.
+_FINAL_TEMPERATURE = 0.01  # the temperature at which cooling ends and the quench begins
 _COOLING_STAGES, _QUENCH_STAGES = 200, 40
-_QUENCH_SHARE = 0.2  # of the moves, in which rigour only rises, so as to end inside the limits
-_FIRST_RIGOUR = 0.4
-_RISE, _EASE, _QUENCH_RISE = 1.1, 0.95, 1.2
+_QUENCH_SHARE = 0.2  # of the moves, in which penalties only rise, to end inside the limits
+_FIRST_PENALTY_FACTOR = 0.4
+_RISE, _EASE, _QUENCH_RISE = 1.1, 0.95, 1.2  # multiply a penalty factor after each stage
 
 
 @dataclass(frozen=True)
-class Course:
-    """One cooling run. Heat is in step costs of the pump that is moved."""
+class AnnealSettings:
+    """One cooling run. Temperature is in step costs of the pump that is moved."""
 
     moves: int
-    heat: float
+    temperature: float
     eases_limits: bool
     pumps: Sequence[int]
     steps: range
 
 
 @dataclass(frozen=True)
-class Annealed:
+class AnnealResult:
     schedule: Schedule
     cost: float  # relative to the surrogate's reference
     excess: float
@@ -42,9 +46,9 @@ def anneal(
     switching: Switching,
     combinations: Combinations,
     schedule: Schedule,
-    course: Course,
+    settings: AnnealSettings,
     rng: np.random.Generator,
-) -> Annealed:
+) -> AnnealResult:
     """The best schedule met on the way, which may be the one given."""
     (pumps, steps), size = schedule.shape, model.effects.shape[-1]
     in_force = combinations.in_force(schedule)
@@ -56,7 +60,7 @@ def anneal(
         combination=in_force,
         drive=drive,
         together=together,
-        rigour=np.full((2, size), _FIRST_RIGOUR),
+        penalty_factor=np.full((2, size), _FIRST_PENALTY_FACTOR),
         outputs=np.zeros((2, steps + 1, size)),
         charges=np.zeros((2, steps, 4)),
         tally=np.zeros((2, pumps, 2), dtype=np.int64),
@@ -64,12 +68,31 @@ def anneal(
     )
     flips = np.zeros((2 * MOST_EDITS * steps, 2), dtype=np.int64)
     random = rng.integers(2**64, size=1, dtype=np.uint64)
-    draft = Draft(schedule.copy(), flips, combinations.places, combinations.mates, random)
-    window, ease = (course.steps.start, course.steps.stop), _EASE if course.eases_limits else 1
-    cooling_moves = int(course.moves * (1 - _QUENCH_SHARE) / _COOLING_STAGES) + 1
-    quench_moves = int(course.moves * _QUENCH_SHARE / _QUENCH_STAGES) + 1
-    cooling = (_COOLING_STAGES, cooling_moves, *window, course.heat, _COLD, _RISE, ease)
-    quench = (_QUENCH_STAGES, quench_moves, *window, _COLD, _COLD / 3, _QUENCH_RISE, 1)
-    courses = np.array([cooling, quench], dtype=compiled.COURSE)
-    compiled.anneal(model, switching, work, draft, courses, np.array(course.pumps))
-    return Annealed(work.best, work.totals[2], work.totals[3])
+    candidate = Candidate(schedule.copy(), flips, combinations.places, combinations.mates, random)
+    window, ease = (
+        (settings.steps.start, settings.steps.stop),
+        _EASE if settings.eases_limits else 1,
+    )
+    cooling_moves = int(settings.moves * (1 - _QUENCH_SHARE) / _COOLING_STAGES) + 1
+    quench_moves = int(settings.moves * _QUENCH_SHARE / _QUENCH_STAGES) + 1
+    cooling = (
+        _COOLING_STAGES,
+        cooling_moves,
+        *window,
+        settings.temperature,
+        _FINAL_TEMPERATURE,
+        _RISE,
+        ease,
+    )
+    quench = (
+        _QUENCH_STAGES,
+        quench_moves,
+        *window,
+        _FINAL_TEMPERATURE,
+        _FINAL_TEMPERATURE / 3,
+        _QUENCH_RISE,
+        1,
+    )
+    phases = np.array([cooling, quench], dtype=compiled.COOLING_PHASE)
+    compiled.anneal(model, switching, work, candidate, phases, np.array(settings.pumps))
+    return AnnealResult(work.best, work.totals[2], work.totals[3])

@@ -1,49 +1,62 @@
-"""Anneal on a linear stand-in for the network, and correct the stand-in by simulation.
+"""Anneal on a linear surrogate of the network, and correct the surrogate by simulation.
 
-An episode leaps from a known plan, then mends the result in rounds. Each round centres the stand-in
-on the latest simulation and charges more for change, so the error left to mend keeps shrinking.
+An episode has one exploration round from a known plan, then correction rounds. Each centres the
+surrogate on the latest simulation and penalises change more, so the surrogate's error shrinks.
 """
 
 import numpy as np
 
 from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing import sensitivities
-from scheduler_service.planning.optimiser.algorithms.annealing.annealer import Course, anneal
+from scheduler_service.planning.optimiser.algorithms.annealing.annealer import (
+    AnnealSettings,
+    anneal,
+)
 from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import (
-    Stance,
     SurrogateBuilder,
+    SurrogateSettings,
     solver_upsets,
     starts_together,
 )
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
-from scheduler_service.planning.optimiser.evaluation.budget import Bench, log_uniform
+from scheduler_service.planning.optimiser.algorithms.sampling import log_uniform
+from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 
+# Tuning values, chosen by trial on the benchmark cases.
+# A pair is a range. Change penalties and temperatures are in step costs of the pump that is moved.
 _MOST_ROUNDS = 12
 _PATIENCE = 12  # episodes without a gain, before one starts far from the best plan
-_LEAP_CAUTION, _MENDING_CAUTION = (0.001, 0.03), (0.01, 0.5)
-_CAUTION_GROWTH = 2.5
-_LEAP_HEAT, _MENDING_HEAT = (0.03, 0.3), 0.02
-_LEAP_MOVES_PER_BIT, _MENDING_MOVES_PER_BIT = (30, 200), 40
+_EXPLORATION_CHANGE_PENALTY, _CORRECTION_CHANGE_PENALTY = (0.001, 0.03), (0.01, 0.5)
+_CHANGE_PENALTY_GROWTH = 2.5
+_EXPLORATION_TEMPERATURE, _CORRECTION_TEMPERATURE = (0.03, 0.3), 0.02
+_EXPLORATION_MOVES_PER_BIT, _CORRECTION_MOVES_PER_BIT = (30, 200), 40
 _LONGEST_ANNEAL_S = 3.0
-_DRIFT = 0.004  # of the cost: how much worse a plan may be and still be leapt from
+_DRIFT = 0.004  # of the cost: how much worse a plan may be and still start an episode
 _STALE_AFTER = 0.05  # of the bits changed, when measuring costs as much as a round
-_MEASURING_SHARE = 0.3
-_CLEARANCE_DECAY, _MOST_CLEARANCE = 0.85, 0.02
+_MEASURING_SHARE = 0.3  # of the effort, at most, for measuring sensitivities
+_CLEARANCE_DECAY, _MOST_CLEARANCE = 0.85, 0.02  # for each round; of a tank's range
+# The nominal time of an annealing move: a fixed part, and one for each step and output. They are
+# constants, not clock readings, so that a seed gives the same search at any machine speed.
+_MOVE_S, _MOVE_OUTPUT_S = 0.5e-6, 4.5e-9
 
 
 class GuidedStrategy:
     def __init__(
-        self, evaluator: Evaluator, rng: np.random.Generator, mends_first: bool, seconds_left: float
+        self,
+        evaluator: Evaluator,
+        rng: np.random.Generator,
+        corrects_first: bool,
+        seconds_left: float,
     ) -> None:
-        """With `mends_first`, the quickest way to a valid plan comes before any leap."""
+        """With `corrects_first`, it corrects the starting plan before it explores."""
         self._rng = rng
         self._combinations = sensitivities.Combinations(evaluator)
         self._stride = sensitivities.choose_stride(evaluator, self._combinations, seconds_left)
         self._measured: tuple[Schedule, sensitivities.Sensitivities] | None = None
         self._episode: tuple[Trial, Trial] | None = None  # where it began, and where it stands
         self._base: Trial | None = None
-        self._round, self._caution = int(mends_first), 0.05
+        self._round, self._change_penalty = int(corrects_first), 0.05
         self._clearance_m = np.zeros(len(evaluator.bands))
         self._caps = PeakCaps(evaluator)
         self._caps_kw, self._moves_caps = self._caps.none, False
@@ -52,56 +65,62 @@ class GuidedStrategy:
         self._measuring_effort_s = sensitivities.measuring_effort_s(
             evaluator, self._combinations, self._stride
         )
-        self._fruitless, self._best_rank = 0, (np.inf, np.inf)
+        self._stalled_episodes, self._best_rank = 0, (np.inf, np.inf)
 
-    def work(self, bench: Bench, best: Trial) -> float:
-        """One round."""
-        evaluator, effort_before_s = bench.evaluator, self._effort_s
-        base, trial = self._episode or self._begin(bench, best)
-        course = self._course(bench, base)
-        round_s = course.moves * _move_effort_s(evaluator) + evaluator.run_effort_s + 0.003
+    def work(self, budget: Budget, best: Trial) -> float:
+        """Anneal once and simulate the result. Returns the nominal seconds."""
+        evaluator, effort_before_s = budget.evaluator, self._effort_s
+        base, trial = self._episode or self._begin(budget, best)
+        settings = self._anneal_settings(budget, base)
+        round_s = settings.moves * _move_effort_s(evaluator) + evaluator.run_effort_s + 0.003
         self._effort_s += round_s
-        if not bench.is_open:
+        if not budget.can_evaluate:
             return round_s
-        if (measured := self._sensitivities(bench, trial, round_s)) is None:
+        if (measured := self._sensitivities(budget, trial, round_s)) is None:
             return self._effort_s - effort_before_s
-        trips = sensitivities.measure_trips(bench, self._combinations, trial)
+        control_events = sensitivities.measure_control_events(budget, self._combinations, trial)
         builder = SurrogateBuilder(evaluator, self._combinations, measured, self._caps)
-        model = builder.around(trial, trips, self._stance(trial))
+        model = builder.around(trial, control_events, self._surrogate_settings(trial))
         found = anneal(
-            model, evaluator.switching, self._combinations, trial.schedule, course, self._rng
+            model, evaluator.switching, self._combinations, trial.schedule, settings, self._rng
         )
         changes = (found.schedule != trial.schedule).sum(axis=1)
-        expected = trial.objective + found.cost - self._caution * changes @ model.pump_heat
+        expected = (
+            trial.objective + found.cost - self._change_penalty * changes @ model.pump_step_cost
+        )
         expected += builder.peak_cost_change(trial, found.schedule)
         hopeless = base.violation == 0 and expected > base.objective + _drift(base)
-        if changes.any() and not hopeless and bench.is_open:
-            self._take(evaluator, base, bench.simulate(found.schedule), found.excess == 0)
+        if changes.any() and not hopeless and budget.can_evaluate:
+            self._take(evaluator, base, budget.simulate(found.schedule), found.excess == 0)
         else:
             self._episode, self._round = None, 0
         return self._effort_s - effort_before_s
 
-    def _begin(self, bench: Bench, best: Trial) -> tuple[Trial, Trial]:
+    def _begin(self, budget: Budget, best: Trial) -> tuple[Trial, Trial]:
         base = self._base
         far_behind = base is None or base.objective > best.objective + _drift(best)
         if base is None or far_behind or base.violation > 0 or self._rng.random() < 0.2:
             base = self._base = best
         if best.violation == 0:
             self._round = 0
-        self._fruitless = self._fruitless + 1 if best.rank == self._best_rank else 0
+        self._stalled_episodes = self._stalled_episodes + 1 if best.rank == self._best_rank else 0
         self._best_rank = best.rank
-        if self._fruitless > _PATIENCE and bench.evaluations_left >= 2 and self._may_measure(bench):
-            base, self._fruitless, self._measured = (
-                bench.simulate(self._kicked(best)),
+        if (
+            self._stalled_episodes > _PATIENCE
+            and budget.evaluations_left >= 2
+            and self._may_measure(budget)
+        ):
+            base, self._stalled_episodes, self._measured = (
+                budget.simulate(self._perturbed(best)),
                 _PATIENCE // 2,
                 None,
             )
         if self._round == 0:
-            self._caution = log_uniform(self._rng, *_LEAP_CAUTION)
+            self._change_penalty = log_uniform(self._rng, *_EXPLORATION_CHANGE_PENALTY)
         self._caps_kw, self._moves_caps = self._caps.choose(base, self._rng)
         return base, base
 
-    def _kicked(self, best: Trial) -> Schedule:
+    def _perturbed(self, best: Trial) -> Schedule:
         """A plan far enough away that the network may behave differently around it."""
         rng, schedule = self._rng, best.schedule.copy()
         steps = schedule.shape[1]
@@ -111,40 +130,54 @@ class GuidedStrategy:
             stretch[:] = stretch.mean() < 0.5
         return schedule
 
-    def _may_measure(self, bench: Bench) -> bool:
+    def _may_measure(self, budget: Budget) -> bool:
         effort_s = self._measuring_effort_s
         has_had_its_share = self._measuring_s > effort_s + _MEASURING_SHARE * self._effort_s
-        return not (has_had_its_share or (bench.timed and bench.seconds_left < 3 * effort_s))
+        return not (has_had_its_share or (budget.timed and budget.seconds_left < 3 * effort_s))
 
-    def _course(self, bench: Bench, base: Trial) -> Course:
-        """A leap from a valid plan often takes only some stations, or only part of the day."""
+    def _anneal_settings(self, budget: Budget, base: Trial) -> AnnealSettings:
+        """Draw the next run. Exploration often takes only some stations, or part of the day."""
         rng, groups = self._rng, self._combinations.groups
         pumps, steps = self._combinations.mates.tolist(), range(base.schedule.shape[1])
-        is_leap = self._round == 0
-        if is_leap and base.violation == 0 and not self._moves_caps and rng.random() < 0.6:
+        is_exploration = self._round == 0
+        if is_exploration and base.violation == 0 and not self._moves_caps and rng.random() < 0.6:
             if len(groups) > 1 and rng.random() < 0.7:
                 chosen = rng.permutation(len(groups))[: int(log_uniform(rng, 1, len(groups)))]
                 pumps = [pump for group in chosen for pump in groups[group]]
             else:
                 length = int(len(steps) * rng.uniform(0.25, 0.7)) + 1
                 steps = steps[rng.integers(len(steps) - length + 1) :][:length]
-        per_bit = log_uniform(rng, *_LEAP_MOVES_PER_BIT) if is_leap else _MENDING_MOVES_PER_BIT
-        longest_s = min(_LONGEST_ANNEAL_S, bench.seconds_left / 4 if bench.timed else np.inf)
-        moves = min(per_bit * len(pumps) * len(steps), longest_s / _move_effort_s(bench.evaluator))
-        heat = log_uniform(rng, *_LEAP_HEAT) if is_leap else _MENDING_HEAT
-        # Easing the limits lets a schedule wander, which a leap should and a repair should not.
-        return Course(int(moves), heat, is_leap or self._caution < 0.05, pumps, steps)
+        per_bit = (
+            log_uniform(rng, *_EXPLORATION_MOVES_PER_BIT)
+            if is_exploration
+            else _CORRECTION_MOVES_PER_BIT
+        )
+        longest_s = min(_LONGEST_ANNEAL_S, budget.seconds_left / 4 if budget.timed else np.inf)
+        moves = min(per_bit * len(pumps) * len(steps), longest_s / _move_effort_s(budget.evaluator))
+        temperature = (
+            log_uniform(rng, *_EXPLORATION_TEMPERATURE)
+            if is_exploration
+            else _CORRECTION_TEMPERATURE
+        )
+        # Easing the limits lets a schedule wander, which suits exploration but not correction.
+        return AnnealSettings(
+            int(moves), temperature, is_exploration or self._change_penalty < 0.05, pumps, steps
+        )
 
-    def _stance(self, trial: Trial) -> Stance:
+    def _surrogate_settings(self, trial: Trial) -> SurrogateSettings:
         room_kw = self._caps.room_kw(self._caps_kw, trial.record.load_kw)
         if self._round > 0:
-            return Stance(self._caution, self._clearance_m, self._most_together, room_kw)
-        daring = int(self._rng.integers(3))
+            return SurrogateSettings(
+                self._change_penalty, self._clearance_m, self._most_together, room_kw
+            )
+        extra_starts = int(self._rng.integers(3))
         clearance_m = self._clearance_m * self._rng.random()
-        return Stance(self._caution, clearance_m, self._most_together + daring, room_kw)
+        return SurrogateSettings(
+            self._change_penalty, clearance_m, self._most_together + extra_starts, room_kw
+        )
 
     def _sensitivities(
-        self, bench: Bench, trial: Trial, round_s: float
+        self, budget: Budget, trial: Trial, round_s: float
     ) -> sensitivities.Sensitivities | None:
         """Measure again when the plan has moved far enough to be worth what that takes."""
         effort_s = self._measuring_effort_s
@@ -153,10 +186,10 @@ class GuidedStrategy:
             is_stale = (schedule != trial.schedule).mean() > _STALE_AFTER * min(
                 2, effort_s / round_s
             )
-            if not (is_stale and self._may_measure(bench)):
+            if not (is_stale and self._may_measure(budget)):
                 return measured
         self._effort_s, self._measuring_s = self._effort_s + effort_s, self._measuring_s + effort_s
-        fresh = sensitivities.measure(bench, self._combinations, trial, self._stride)
+        fresh = sensitivities.measure(budget, self._combinations, trial, self._stride)
         if fresh is not None:
             self._measured = trial.schedule, fresh
         return fresh
@@ -176,7 +209,9 @@ class GuidedStrategy:
             self._most_together = min(self._most_together, max(2, (crowds.max() + 1) // 2))
         self._round += 1
         if new.violation > 0:
-            self._caution = float(np.clip(self._caution * _CAUTION_GROWTH, *_MENDING_CAUTION))
+            self._change_penalty = float(
+                np.clip(self._change_penalty * _CHANGE_PENALTY_GROWTH, *_CORRECTION_CHANGE_PENALTY)
+            )
         else:
             tolerated = _drift(base) * self._rng.random() ** 2
             if base.violation > 0 or new.objective < base.objective + tolerated:
@@ -187,9 +222,9 @@ class GuidedStrategy:
 
 
 def _drift(trial: Trial) -> float:
-    """Of the energy cost alone, which a demand charge can dwarf."""
+    """The tolerated rise in cost: a share of energy cost, since a demand charge can dwarf that."""
     return _DRIFT * abs(float(trial.record.cost.sum()))
 
 
 def _move_effort_s(evaluator: Evaluator) -> float:
-    return 0.5e-6 + evaluator.problem.step_count * (len(evaluator.bands) + 2) * 4.5e-9
+    return _MOVE_S + evaluator.problem.step_count * (len(evaluator.bands) + 2) * _MOVE_OUTPUT_S

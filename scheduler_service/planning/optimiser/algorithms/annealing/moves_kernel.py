@@ -1,4 +1,4 @@
-"""Compiled random changes to a schedule that think in runs and rests rather than in bits."""
+"""Compiled random changes to a schedule that move whole runs and rests, not single bits."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ PLACE = np.dtype([("group", "i8"), ("bit", "i8"), ("first_mate", "i8"), ("mates"
 MOST_EDITS = 4
 
 
-class Draft(NamedTuple):
+class Candidate(NamedTuple):
     schedule: Array
     flips: Array  # the pump and step of each bit that the last proposal changed
     places: Array  # by pump
@@ -44,17 +44,23 @@ def _spell(row: Array, t: int) -> tuple[int, int]:
 
 @inner
 def propose(
-    draft: Draft, switching: Switching, first_step: int, end_step: int, pumps: Array
+    candidate: Candidate, switching: Switching, first_step: int, end_step: int, pumps: Array
 ) -> int:
     """Make a few edits, each tending to give back what the last one took. Returns the flips."""
-    random, steps, span, count = draft.random, draft.schedule.shape[1], end_step - first_step, 0
+    random, steps, span, count = (
+        candidate.random,
+        candidate.schedule.shape[1],
+        end_step - first_step,
+        0,
+    )
     pump = pumps[int(uniform(random) * len(pumps))]
     value = int(uniform(random) * 2)
     length = 1 + int(uniform(random) ** 3 * (1 + span / 8))
     t = first_step + int(uniform(random) * span)
+    # The probabilities of the kinds of edit were chosen by trial on the benchmark cases.
     for edit in range(MOST_EDITS):
-        row, place, kind = draft.schedule[pump], draft.places[pump], uniform(random)
-        mate = draft.mates[place.first_mate + int(uniform(random) * place.mates)]
+        row, place, kind = candidate.schedule[pump], candidate.places[pump], uniform(random)
+        mate = candidate.mates[place.first_mate + int(uniform(random) * place.mates)]
         trades, before = kind < 0.12 and mate != pump, count
         if trades:  # exchange a stretch with another pump of the group
             other = first_step + int(uniform(random) * span)
@@ -77,12 +83,12 @@ def propose(
                 rule = switching.rules[pump]
                 first, end = t, t + max(length, rule.min_run if value else rule.min_rest)
         for step in range(first, min(end, steps)):
-            differs = row[step] != (draft.schedule[mate, step] if trades else value)
+            differs = row[step] != (candidate.schedule[mate, step] if trades else value)
             for side in range((1 + trades) * differs):
                 changed = mate if side else pump
                 if switching.forced[changed, step] == FREE:
-                    draft.schedule[changed, step] ^= 1
-                    draft.flips[count, 0], draft.flips[count, 1] = changed, step
+                    candidate.schedule[changed, step] ^= 1
+                    candidate.flips[count, 0], candidate.flips[count, 1] = changed, step
                     count += 1
         if not trades:
             length, value = max(1, count - before), 1 - value

@@ -11,13 +11,14 @@ from scheduler_service.hydraulics.solving.engine_kernel import RAW_CLOSED, probe
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import PLACE
-from scheduler_service.planning.optimiser.evaluation.budget import Bench
+from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.evaluation.pump_groups import joint_groups
 
+# Tuning values, chosen by trial on the benchmark cases.
 _NUDGE = 0.05  # of a tank's range
 _NEARLY_FULL = 0.15  # of the range
-_STRONGEST_TRIP = 5
+_STRONGEST_EVENT = 5  # the most that a control event may amplify a change in its tank's level
 _INSIDE_M = 0.002  # keeps a full tank open, so that what it would take can be seen
 _SHORTEST_STRIDE_S = 1800
 _LONGEST_STRIDE_S = 3 * 3600
@@ -67,7 +68,9 @@ class Sensitivities:
 
 
 @dataclass(frozen=True)
-class Trip:
+class ControlEvent:
+    """A tank's level sets off one of the model's own controls."""
+
     step: int
     tank: int
     change: Floats  # in the readings, for each metre by which a higher level brings it forward
@@ -87,13 +90,13 @@ def choose_stride(evaluator: Evaluator, combinations: Combinations, seconds_left
 
 
 def measure(
-    bench: Bench, combinations: Combinations, trial: Trial, stride: int
+    budget: Budget, combinations: Combinations, trial: Trial, stride: int
 ) -> Sensitivities | None:
-    """None if the bench closes first."""
-    prober = _Prober(bench, combinations, trial, stride)
-    samples = range(math.ceil(bench.evaluator.problem.step_count / stride))
+    """None if the budget runs out first."""
+    prober = _Prober(budget, combinations, trial, stride)
+    samples = range(math.ceil(budget.evaluator.problem.step_count / stride))
     try:
-        with bench.evaluator.engine.probing():
+        with budget.evaluator.engine.probing():
             readings = [prober.open_tanks(sample) for sample in samples]
             levels_m, base, by_combination, by_level = map(np.array, zip(*readings, strict=True))
             swing = abs(by_combination - base[:, None])[..., : levels_m.shape[1]].mean(axis=0)
@@ -101,34 +104,38 @@ def measure(
             by_filling: dict[tuple[int, int, int], Floats] = {}
             for sample in samples:
                 by_filling |= prober.full_tanks(sample, feeders, by_combination[sample])
-    except _BenchClosed:
+    except _BudgetExhausted:
         return None
     return Sensitivities(stride, feeders, levels_m, base, by_combination, by_level, by_filling)
 
 
-def measure_trips(bench: Bench, combinations: Combinations, trial: Trial) -> list[Trip]:
+def measure_control_events(
+    budget: Budget, combinations: Combinations, trial: Trial
+) -> list[ControlEvent]:
     """The moments at which a tank's level sets off one of the model's own controls."""
-    prober = _Prober(bench, combinations, trial, 1)
+    prober = _Prober(budget, combinations, trial, 1)
     try:
-        with bench.evaluator.engine.probing():
-            return list(prober.trips())
-    except _BenchClosed:
+        with budget.evaluator.engine.probing():
+            return list(prober.control_events())
+    except _BudgetExhausted:
         return []
 
 
-class _BenchClosed(Exception):
+class _BudgetExhausted(Exception):
     pass
 
 
 class _Prober:
-    def __init__(self, bench: Bench, combinations: Combinations, trial: Trial, stride: int) -> None:
-        self._bench, self._combinations, self._trial, self._stride = (
-            bench,
+    def __init__(
+        self, budget: Budget, combinations: Combinations, trial: Trial, stride: int
+    ) -> None:
+        self._budget, self._combinations, self._trial, self._stride = (
+            budget,
             combinations,
             trial,
             stride,
         )
-        evaluator = bench.evaluator
+        evaluator = budget.evaluator
         self._problem, self._arrays, self._size = (
             evaluator.problem,
             evaluator.engine.arrays,
@@ -178,9 +185,9 @@ class _Prober:
         readings = self._probe(step, states, self._running(step, rows))
         return dict(zip(keys, readings[1::2] - readings[::2], strict=True))
 
-    def trips(self) -> Iterator[Trip]:
+    def control_events(self) -> Iterator[ControlEvent]:
         driven, size = self._arrays.driven_links, self._size
-        links = self._states[:, size : self._bench.evaluator.engine.first_peak].reshape(
+        links = self._states[:, size : self._budget.evaluator.engine.first_peak].reshape(
             len(self._states), len(self._arrays.projects) * len(driven), 2
         )
         modes = np.stack([links[..., 0] == RAW_CLOSED, links[..., 1]], axis=-1)
@@ -196,8 +203,8 @@ class _Prober:
             )
             tank = case * len(self._arrays.tanks) + int(driven["tank"][link])
             # A tank that barely moves towards the threshold makes the timing wildly uncertain.
-            speed = max(abs(before[tank]), abs(after[tank] - before[tank]) / _STRONGEST_TRIP, 1e-9)
-            yield Trip(step, tank, (after - before) / math.copysign(speed, before[tank]))
+            speed = max(abs(before[tank]), abs(after[tank] - before[tank]) / _STRONGEST_EVENT, 1e-9)
+            yield ControlEvent(step, tank, (after - before) / math.copysign(speed, before[tank]))
 
     def _moment(self, sample: int) -> tuple[int, Floats]:
         step = min(sample * self._stride + self._stride // 2, self._problem.step_count - 1)
@@ -212,13 +219,13 @@ class _Prober:
         return np.where(members, running, self._trial.schedule[:, step]).astype(np.uint8)
 
     def _probe(self, step: int, states: Floats, running: Schedule) -> Floats:
-        bench, problem, arrays = self._bench, self._problem, self._arrays
-        steps = len(states) * len(problem.demand_factors) / bench.evaluator.engine.solves_per_step
-        if not bench.is_open or bench.evaluations_left < 1 + steps / problem.step_count:
-            raise _BenchClosed
+        budget, problem, arrays = self._budget, self._problem, self._arrays
+        steps = len(states) * len(problem.demand_factors) / budget.evaluator.engine.solves_per_step
+        if not budget.can_evaluate or budget.evaluations_left < 1 + steps / problem.step_count:
+            raise _BudgetExhausted
         width = self._size + len(arrays.pumps) + len(arrays.margins) + len(arrays.faults)
         readings = np.zeros((len(states), width))
         time_s = int((step + self._into_step) * problem.step_s)
         probe(arrays, states, np.ascontiguousarray(running), time_s, readings)
-        bench.count_steps(steps)
+        budget.count_steps(steps)
         return readings

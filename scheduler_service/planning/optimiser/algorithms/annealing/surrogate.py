@@ -1,4 +1,4 @@
-"""A linear stand-in for the network: exact for one simulated plan, and close for its neighbours."""
+"""A linear surrogate of the network: exact for one simulated plan, and close for its neighbours."""
 
 from dataclasses import dataclass
 
@@ -10,27 +10,28 @@ from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing.anneal_kernel import Array, Surrogate
 from scheduler_service.planning.optimiser.algorithms.annealing.sensitivities import (
     Combinations,
+    ControlEvent,
     Sensitivities,
-    Trip,
 )
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 
+# Tuning values, chosen by trial on the benchmark cases.
 _WATCHED_MARGIN = 2.0  # a margin that no probe brings under this is left out
 _FAULT_COST = 5.0  # in steps of running the group at its dearest
-_WEAKEST_COUPLING = 3e-4
-_SPILL_DOUBT = 0.02  # of the dearest water
+_WEAKEST_COUPLING = 3e-4  # an output's response to a level is dropped below this
+_SPILL_PENALTY = 0.02  # of the dearest water
 _EXCESS_OFFSET = 0.02  # of the most that one pump moves the level in a step
 _LOAD_OFFSET = 0.3  # of a pump's power
 _NEAR_TOP_M = 1e-3
-_RECOVERY_WEIGHT = 0.2
+_RECOVERY_WEIGHT = 0.2  # scales the penalty while a tank returns to its band
 
 
 @dataclass(frozen=True)
-class Stance:
-    """How warily to treat the stand-in."""
+class SurrogateSettings:
+    """Penalties and margins that keep annealing where the surrogate is accurate."""
 
-    caution: float  # the charge for each changed step of a pump, in that pump's step costs
+    change_penalty: float  # the charge for each changed step of a pump, in that pump's step costs
     clearance_m: Floats  # by tank: how far inside its limits to aim
     most_together: int  # pumps starting at once, beyond what the reference has shown to solve
     room_kw: Floats  # by step and demand charge: how far the load may rise
@@ -79,7 +80,9 @@ class SurrogateBuilder:
         self.pump_rise_m: Floats = combinations.running[alone].T @ pump_rise
         self._spill, self._spill_cost = self._spills()
 
-    def around(self, trial: Trial, trips: list[Trip], stance: Stance) -> Surrogate:
+    def around(
+        self, trial: Trial, control_events: list[ControlEvent], settings: SurrogateSettings
+    ) -> Surrogate:
         evaluator, combinations, record = self._evaluator, self._combinations, trial.record
         steps, size = np.arange(evaluator.problem.step_count), self._size
         lowest = np.minimum(self._margins.min(axis=(0, 1)), record.margins.min(axis=0))
@@ -91,23 +94,23 @@ class SurrogateBuilder:
         reference = in_force[:, combinations.group_of]
         effects -= effects[steps[:, None], reference]
         changed = (combinations.running ^ combinations.running[reference]) @ self.pump_step_cost
-        effects[..., -1] += stance.caution * changed + self._fault_costs(trial, reference)
+        effects[..., -1] += settings.change_penalty * changed + self._fault_costs(trial, reference)
         margin_slopes = self._margin_slopes[..., watched][self._sample]
         response = np.concatenate(
             [self._carry, margin_slopes, self._load_slopes, self._cost_slope], axis=-1
         )
-        for trip in trips:
-            rise, kw, *_ = np.split(trip.change, self._cuts)
-            response[trip.step, trip.tank, :size] += rise
-            response[trip.step, trip.tank, -1] += (
-                kw @ evaluator.step_price_per_kw[trip.step] / evaluator.problem.step_s
+        for event in control_events:
+            rise, kw, *_ = np.split(event.change, self._cuts)
+            response[event.step, event.tank, :size] += rise
+            response[event.step, event.tank, -1] += (
+                kw @ evaluator.step_price_per_kw[event.step] / evaluator.problem.step_s
             )
         levels_m = record.states[:, :size]
         before_m = np.vstack([evaluator.initial_state[:size], levels_m[:-1]])
         top_m = np.where(self._tanks["may_fill"], self._tanks["top_m"], np.inf)
         was_full = record.high_m >= top_m - _NEAR_TOP_M
         turned_away = np.where(was_full, np.maximum(before_m + open_rise - levels_m, 0), 0)
-        lower, upper, weight = self._limits(trial, before_m, watched, stance)
+        lower, upper, weight = self._limits(trial, before_m, watched, settings)
         matters = abs(response).max(axis=0) > _WEAKEST_COUPLING
         matters[:, -1] = True
         outputs, levels = np.nonzero(matters.T)
@@ -118,7 +121,7 @@ class SurrogateBuilder:
             couplings=np.ascontiguousarray(response[:, levels, outputs]),
             coupled_levels=levels.astype(np.uint64),
             first_terms=np.searchsorted(outputs, range(effects.shape[-1] + 1)).astype(np.uint64),
-            doubt=_SPILL_DOUBT * evaluator.dearest_water_per_m3 * evaluator.areas_m2,
+            spill_penalty=_SPILL_PENALTY * evaluator.dearest_water_per_m3 * evaluator.areas_m2,
             samples=self._sample,
             spill=self._spill,
             spill_cost=self._spill_cost,
@@ -136,11 +139,11 @@ class SurrogateBuilder:
                     _LOAD_OFFSET * self._caps.pump_kw,
                 ]
             ),
-            pump_heat=self.pump_step_cost,
+            pump_step_cost=self.pump_step_cost,
             most_together=np.where(
                 solver_upsets(trial),
-                np.clip(together - 1, 1, stance.most_together),
-                np.maximum(together, stance.most_together),
+                np.clip(together - 1, 1, settings.most_together),
+                np.maximum(together, settings.most_together),
             ),
             crowding_cost=float(self.pump_step_cost.mean()),
         )
@@ -203,10 +206,10 @@ class SurrogateBuilder:
         return np.ascontiguousarray(spill[..., :size]), cost
 
     def _limits(
-        self, trial: Trial, before_m: Floats, watched: Array, stance: Stance
+        self, trial: Trial, before_m: Floats, watched: Array, settings: SurrogateSettings
     ) -> tuple[Floats, ...]:
         """Bounds on the departures at each step's end, and the cost of each unit past them."""
-        record, bands, clearance_m = trial.record, self._evaluator.bands, stance.clearance_m
+        record, bands, clearance_m = trial.record, self._evaluator.bands, settings.clearance_m
         levels_m = record.states[:, : self._size]
         # An extreme inside the step is taken to move with the step's end.
         low_m = np.where(record.low_m < np.minimum(before_m, levels_m), record.low_m, levels_m)
@@ -222,11 +225,11 @@ class SurrogateBuilder:
         recovering[-1] = False
         margins = record.margins[:, watched]
         per_margin = np.full(margins.shape, 10 * self.pump_step_cost.max() / MARGIN_RANGE)
-        loads = stance.room_kw.shape
+        loads = settings.room_kw.shape
         per_kw = np.broadcast_to(self.pump_step_cost.max() / self._caps.pump_kw, loads)
         return (
             np.hstack([lower_m, -margins, np.full(loads, -np.inf)]),
-            np.hstack([upper_m, np.full(margins.shape, np.inf), stance.room_kw]),
+            np.hstack([upper_m, np.full(margins.shape, np.inf), settings.room_kw]),
             np.hstack([per_m * np.where(recovering, _RECOVERY_WEIGHT, 1), per_margin, per_kw]),
         )
 

@@ -1,4 +1,4 @@
-"""When a search stops, on a clock that moves a second with each turn."""
+"""When a search stops, on a clock that moves a second with each time slice."""
 
 from types import SimpleNamespace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scheduler_service.planning.optimiser.run import coordinator
-from scheduler_service.planning.optimiser.run.messages import Find, TurnResult
+from scheduler_service.planning.optimiser.run.messages import Incumbent, SliceResult
 from scheduler_service.search.workers import InlineWorkers
 
 
@@ -19,14 +19,14 @@ def test_only_a_valid_plan_that_runs_flat_out_earns_more_time(
     clock = SimpleNamespace(now_s=0)
     clock.time = clock.monotonic = lambda: clock.now_s
 
-    def play(turn):
+    def run_slice(request):
         clock.now_s += 1
         schedule = np.array([[1, clock.now_s < thinned_at_s]])
-        return TurnResult(b"", 1, Find((violation, schedule.sum()), schedule, None), False, 0)
+        return SliceResult(b"", 1, Incumbent((violation, schedule.sum()), schedule, None), False, 0)
 
     monkeypatch.setattr(coordinator, "time", clock)
-    monkeypatch.setattr(coordinator, "play", play)
+    monkeypatch.setattr(coordinator, "_run_in_worker", run_slice)
     monkeypatch.setattr(coordinator.jit, "is_cached", lambda _: True)
-    brief = coordinator.Brief("auto", {}, 0, 5, 9, None, bool, lambda *_: None)
-    outcome = coordinator.search(None, [], brief, InlineWorkers())
+    settings = coordinator.SearchSettings("auto", {}, 0, 5, 9, None, bool, lambda *_: None)
+    outcome = coordinator.search(None, [], settings, InlineWorkers())
     assert (clock.now_s, outcome.warnings) == (stopped_at_s, [])
