@@ -117,7 +117,7 @@ class DaskWorkers:
         return self._executor.submit(function, *arguments)
 
     def abandon(self) -> None:
-        """Other people's workers are not ours to kill; each turn ends by its own deadline."""
+        """Does nothing: a cluster's workers may be shared, and each job ends by its own deadline."""
 
     def close(self) -> None:
         self._client.close()

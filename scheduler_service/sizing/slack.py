@@ -16,7 +16,7 @@ STILL_M3S = 1e-6
 Rows = NDArray[np.int64]
 
 
-class Gauge:
+class LimitArrays:
     """Arrays are in the order of the open model's nodes and links, in which junctions come first."""
 
     def __init__(self, problem: SizingProblem, model: Resizable) -> None:

@@ -13,7 +13,7 @@ from scheduler_service.sizing.designer import design
 from scheduler_service.sizing.inputs.catalogue import read_catalogue
 from scheduler_service.sizing.inputs.limits import Limits, head_limits
 from scheduler_service.sizing.optimiser.estimates import Estimator
-from scheduler_service.sizing.optimiser.evaluator import Bench
+from scheduler_service.sizing.optimiser.evaluator import DesignEvaluator
 from scheduler_service.sizing.optimiser.search import ALGORITHMS, SizingOptions
 from scheduler_service.sizing.optimiser.tree import Tree, cheapest, head_prices
 from scheduler_service.sizing.problem import SizingProblem
@@ -50,12 +50,12 @@ def run(problem, evaluations=3000, **sizing_options):
 
 
 def by_enumeration(problem):
-    bench = Bench(problem)
+    evaluator = DesignEvaluator(problem)
     for choice in itertools.product(
         *(range(low, len(problem.diameters_m)) for low in problem.lowest)
     ):
-        bench.excess_m(np.array(choice), problem.cost(np.array(choice)))
-    return bench.best.rank
+        evaluator.excess_m(np.array(choice), problem.cost(np.array(choice)))
+    return evaluator.best.rank
 
 
 def write_loop(folder, catalogue=None, **sections):
@@ -133,11 +133,11 @@ def test_a_thinned_front_claims_a_proof_only_of_the_true_optimum(seed, width, is
 
 @pytest.mark.parametrize("formula", ["H-W", "D-W", "C-M"])
 def test_the_formulas_agree_with_epanet(tmp_path, formula):
-    bench = Bench(pose(*write_tree(tmp_path, 8, formula=formula)))
-    solved, gauge = bench.solve(choice := np.full(8, 4)), bench.gauge
-    estimated_m = Estimator(bench).losses_m(solved.flows_m3s[0])[range(8), choice]
+    evaluator = DesignEvaluator(pose(*write_tree(tmp_path, 8, formula=formula)))
+    solved, arrays = evaluator.solve(choice := np.full(8, 4)), evaluator.arrays
+    estimated_m = Estimator(evaluator).losses_m(solved.flows_m3s[0])[range(8), choice]
     assert estimated_m == pytest.approx(
-        solved.heads_m[0, gauge.starts] - solved.heads_m[0, gauge.ends], rel=0.005
+        solved.heads_m[0, arrays.starts] - solved.heads_m[0, arrays.ends], rel=0.005
     )
 
 

@@ -16,7 +16,7 @@ from scheduler_service.search.continuous.grey_wolves import grey_wolves
 from scheduler_service.search.continuous.imperialists import imperialists
 from scheduler_service.search.continuous.krill_herd import krill_herd
 from scheduler_service.search.continuous.simulated_annealing import simulated_annealing
-from scheduler_service.search.continuous.task import Spent, Task
+from scheduler_service.search.continuous.task import Task, Terminated
 from scheduler_service.search.continuous.weeds import weeds
 
 Algorithm = Callable[[Task, np.random.Generator], None]
@@ -38,5 +38,5 @@ SIZING_ALGORITHMS: dict[str, Algorithm] = {
 
 def minimise(algorithm: str, task: Task, rng: np.random.Generator) -> None:
     """The task then holds the best point."""
-    with suppress(Spent):
+    with suppress(Terminated):
         (CALIBRATION_ALGORITHMS | SIZING_ALGORITHMS)[algorithm](task, rng)

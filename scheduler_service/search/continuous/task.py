@@ -10,8 +10,8 @@ Points = NDArray[np.float64]
 _PAPERS_ITERATIONS = 100
 
 
-class Spent(Exception):
-    pass
+class Terminated(Exception):
+    """The evaluation limit is reached, or the caller asked to stop."""
 
 
 class Task:
@@ -32,11 +32,11 @@ class Task:
         return self.lower + self.span * rng.random((count, len(self.lower)))
 
     def evaluate(self, points: Points) -> Points:
-        """Move the points inside the bounds, in place, and cost them. Raises Spent."""
+        """Move the points inside the bounds, in place, and cost them. Raises Terminated."""
         costs = np.empty(len(np.clip(points, self.lower, self.upper, out=points)))
         for row, point in enumerate(points):
             if self.evaluations == self._most or self._should_stop():
-                raise Spent
+                raise Terminated
             costs[row] = cost = self._cost(point)
             self.evaluations += 1
             if cost < self.best_cost:

@@ -7,14 +7,14 @@ from connectors.tables.table import Column, HeaderFinder, Table, plain_name
 
 
 def header_with(*patterns: str) -> HeaderFinder:
-    def find(rows: Sequence[list[str]]) -> int | None:
+    def locate(rows: Sequence[list[str]]) -> int | None:
         for at, cells in enumerate(rows):
             names = [plain_name(cell) for cell in cells]
             if all(any(_begins(pattern, name) for name in names) for pattern in patterns):
                 return at
         return None
 
-    return find
+    return locate
 
 
 def find_column(table: Table, pattern: str) -> Column | None:

@@ -2,60 +2,75 @@
 
 import numpy as np
 
-from scheduler_service.sizing.optimiser.evaluator import Bench
+from scheduler_service.sizing.optimiser.evaluator import DesignEvaluator
 from scheduler_service.sizing.problem import Choice
 
+# Tuning values, chosen by trial on the benchmark cases.
 _STAGE_MOVES = 100
-_COOLED_TO = 0.05
-_RIGOUR_STEP = 1.15
+_COOLED_TO = 0.05  # of the starting temperature
+_PENALTY_FACTOR_STEP = 1.15  # up after a stage that ends invalid, otherwise down
 
 
-def anneal(bench: Bench, start: Choice, moves: int, heat: float, rng: np.random.Generator) -> None:
-    """`heat` is in typical costs of one size up. The penalty adapts, to keep near the limits."""
-    problem, choice = bench.problem, start.copy()
+def anneal(
+    evaluator: DesignEvaluator,
+    start: Choice,
+    moves: int,
+    start_temperature: float,
+    rng: np.random.Generator,
+) -> None:
+    """`start_temperature` is in typical costs of one size up. The penalty factor adapts."""
+    problem, choice = evaluator.problem, start.copy()
     costs, lowest, top = (
         problem.costs.tolist(),
         problem.lowest.tolist(),
         len(problem.diameters_m) - 1,
     )
-    pipes, neighbours = np.arange(len(choice)), _neighbours(bench)
+    pipes, neighbours = np.arange(len(choice)), _neighbours(evaluator)
     below = np.clip(choice - 1, 0, max(top - 1, 0))
     typical = float(
         abs(problem.costs[pipes, np.minimum(below + 1, top)] - problem.costs[pipes, below]).mean()
     )
     cost = problem.cost(choice)
-    excess_m, rigour, seen = bench.excess_m(choice, cost), max(typical, 1e-9), dict[bytes, float]()
+    excess_m, penalty_factor, seen = (
+        evaluator.excess_m(choice, cost),
+        max(typical, 1e-9),
+        dict[bytes, float](),
+    )
     stages = max(1, moves // _STAGE_MOVES)
     for stage in range(stages):
-        temperature = typical * heat * _COOLED_TO ** (stage / stages)
-        allowances = (-temperature * np.log(rng.random(_STAGE_MOVES) + 1e-300)).tolist()
-        for (kind, way, first, second), allowance in zip(
-            rng.random((_STAGE_MOVES, 4)).tolist(), allowances, strict=True
+        temperature = typical * start_temperature * _COOLED_TO ** (stage / stages)
+        thresholds = (-temperature * np.log(rng.random(_STAGE_MOVES) + 1e-300)).tolist()
+        for (kind, way, first, second), threshold in zip(
+            rng.random((_STAGE_MOVES, 4)).tolist(), thresholds, strict=True
         ):
             edits = _propose(choice, lowest, top, neighbours, kind, way, first, second)
             change = sum(costs[pipe][new] - costs[pipe][choice[pipe]] for pipe, new in edits)
-            if not edits or change > allowance + rigour * excess_m:
+            if not edits or change > threshold + penalty_factor * excess_m:
                 continue
             trial = choice.copy()
             for pipe, new in edits:
                 trial[pipe] = new
             if (trial_m := seen.get(key := trial.astype(np.uint8).tobytes())) is None:
-                trial_m = seen[key] = bench.excess_m(trial, cost + change)
-            if change + rigour * (trial_m - excess_m) <= allowance:
+                trial_m = seen[key] = evaluator.excess_m(trial, cost + change)
+            if change + penalty_factor * (trial_m - excess_m) <= threshold:
                 choice, cost, excess_m = trial, cost + change, trial_m
-        rigour = min(rigour * _RIGOUR_STEP, 1e6 * typical) if excess_m else rigour / _RIGOUR_STEP
+        penalty_factor = (
+            min(penalty_factor * _PENALTY_FACTOR_STEP, 1e6 * typical)
+            if excess_m
+            else penalty_factor / _PENALTY_FACTOR_STEP
+        )
 
 
-def descend(bench: Bench, start: Choice) -> None:
+def descend(evaluator: DesignEvaluator, start: Choice) -> None:
     """Narrow one pipe at a time, the greatest saving first, until none can be."""
-    problem, choice, pipes = bench.problem, start.copy(), np.arange(len(start))
+    problem, choice, pipes = evaluator.problem, start.copy(), np.arange(len(start))
     improving = True
     while improving:
         improving, narrower = False, np.maximum(choice - 1, problem.lowest)
         savings = problem.costs[pipes, choice] - problem.costs[pipes, narrower]
         for pipe in np.argsort(-savings)[: int((savings > 0).sum())]:
             trial = np.where(pipes == pipe, narrower, choice)
-            if bench.excess_m(trial, problem.cost(trial)) == 0:
+            if evaluator.excess_m(trial, problem.cost(trial)) == 0:
                 choice, improving = trial, True
 
 
@@ -69,7 +84,7 @@ def _propose(
     first: float,
     second: float,
 ) -> list[tuple[int, int]]:
-    """From four uniform draws: a step, a leap, a trade between two pipes, or a swap of their sizes."""
+    """From four uniform draws: a step, a jump, a trade between two pipes, or a swap of their sizes."""
     pipe, step = int(first * len(choice)), 1 if way < 0.5 else -1
     near = neighbours[pipe]
     other = near[int(second * len(near))] if near and kind < 0.75 else int(second * len(choice))
@@ -85,10 +100,10 @@ def _propose(
     return edits if is_possible else []
 
 
-def _neighbours(bench: Bench) -> list[list[int]]:
-    gauge, at_node = bench.gauge, dict[int, list[int]]()
+def _neighbours(evaluator: DesignEvaluator) -> list[list[int]]:
+    arrays, at_node = evaluator.arrays, dict[int, list[int]]()
     ends = list(
-        zip(gauge.starts[gauge.sized].tolist(), gauge.ends[gauge.sized].tolist(), strict=True)
+        zip(arrays.starts[arrays.sized].tolist(), arrays.ends[arrays.sized].tolist(), strict=True)
     )
     for pipe, nodes in enumerate(ends):
         for node in nodes:

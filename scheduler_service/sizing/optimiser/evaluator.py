@@ -1,4 +1,4 @@
-"""Where designs are tried: an open model, the limits as arrays, a budget, and the best so far."""
+"""Simulate designs within a budget, measure how far they break the limits, and keep the best."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from scheduler_service.hydraulics.solving.resizing import Resizable, Size, finely_solved
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.sizing.problem import Choice, SizingProblem
-from scheduler_service.sizing.slack import Gauge
+from scheduler_service.sizing.slack import LimitArrays
 
 _UNSOLVED_M = 1e4
 _WORST_M = 1e3  # a cut-off node is short by millions
@@ -18,18 +18,18 @@ _WORST_M = 1e3  # a cut-off node is short by millions
 Rank = tuple[float, float]  # how far from valid, in metres or their like, then the cost
 
 
-class Spent(Exception):
+class BudgetExhausted(Exception):
     """The time or the evaluations have run out."""
 
 
 @dataclass(frozen=True)
-class Found:
+class Incumbent:
     choice: Choice
     rank: Rank
 
 
 @dataclass(frozen=True)
-class Solved:
+class HydraulicState:
     """A row for each hydraulic step."""
 
     heads_m: Floats
@@ -38,20 +38,25 @@ class Solved:
     laws: list[dict[int, tuple[float, float, float]]]  # of the pumps and valves, by link
 
 
-class Bench:
+class DesignEvaluator:
     def __init__(self, problem: SizingProblem) -> None:
         self.problem, network = problem, problem.network
         self.model = Resizable(network, finely_solved(problem.model(problem.widest)))
-        self.gauge = Gauge(problem, self.model)
+        self.arrays = LimitArrays(problem, self.model)
         self._as_written = Resizable(network, problem.model(problem.widest))
         self._indices = [self.model.links[pipe] for pipe in problem.pipes]
         self._may_omit = problem.may_omit.tolist()
         self._applied = np.full(len(problem.pipes), -1)
         self.open(math.inf, math.inf, None)
 
-    def open(self, deadline: float, allowance: float, best: Found | None) -> None:
+    def open(self, deadline: float, max_evaluations: float, best: Incumbent | None) -> None:
         """`deadline` is in seconds since 1970, so that it means the same in every process."""
-        self.deadline, self.allowance, self.best, self.evaluations = deadline, allowance, best, 0
+        self.deadline, self.max_evaluations, self.best, self.evaluations = (
+            deadline,
+            max_evaluations,
+            best,
+            0,
+        )
         self.model.converged = False  # so that no earlier flows are carried in
 
     @property
@@ -60,7 +65,7 @@ class Bench:
 
     def excess_m(self, choice: Choice, cost: float) -> float:
         """How far a design is from valid. One that would be the best is checked from scratch."""
-        self._spend()
+        self._count_evaluation()
         self._apply(choice)
         excess_m = self._excess_m(self.model, choice, afresh=False)
         if self.best is None or (excess_m, cost) < self.best.rank:
@@ -69,34 +74,34 @@ class Bench:
                     choice
                 )
             if self.best is None or (excess_m, cost) < self.best.rank:
-                self.best = Found(choice.copy(), (excess_m, cost))
+                self.best = Incumbent(choice.copy(), (excess_m, cost))
         return excess_m
 
-    def solve(self, choice: Choice, diameters_m: Floats | None = None) -> Solved:
+    def solve(self, choice: Choice, diameters_m: Floats | None = None) -> HydraulicState:
         """The whole state, perhaps with diameters between the catalogue's."""
-        self._spend()
+        self._count_evaluation()
         self._apply(choice)
         for n, diameter_m in enumerate(() if diameters_m is None else diameters_m):
             if diameter_m != (size := self.problem.sizes[n][choice[n]]).diameter_m:
                 self.model.resize(self._indices[n], Size(diameter_m, size.roughness), None)
                 self._applied[n] = -1
-        model, gauge, rows = self.model, self.gauge, []
+        model, arrays, rows = self.model, self.arrays, []
         for _ in model.run(afresh=True):
             heads_m, flows_m3s = np.nan_to_num(model.heads_m()), np.nan_to_num(model.flows_m3s())
-            losses_m = heads_m[gauge.starts] - heads_m[gauge.ends]
+            losses_m = heads_m[arrays.starts] - heads_m[arrays.ends]
             laws = {
-                n: model.linear_law(name, flows_m3s[n], losses_m[n]) for n, name in gauge.fittings
+                n: model.linear_law(name, flows_m3s[n], losses_m[n]) for n, name in arrays.fittings
             }
             worst_m = max(
-                -slack.min(initial=np.inf) for slack in gauge.slacks(choice, heads_m, flows_m3s)
+                -slack.min(initial=np.inf) for slack in arrays.slacks(choice, heads_m, flows_m3s)
             )
             rows.append((heads_m, flows_m3s, worst_m, laws))
         heads, flows, excess, all_laws = zip(*rows, strict=True)
-        return Solved(np.array(heads), np.array(flows), np.array(excess), list(all_laws))
+        return HydraulicState(np.array(heads), np.array(flows), np.array(excess), list(all_laws))
 
-    def _spend(self) -> None:
-        if self.evaluations >= self.allowance or time.time() > self.deadline:
-            raise Spent
+    def _count_evaluation(self) -> None:
+        if self.evaluations >= self.max_evaluations or time.time() > self.deadline:
+            raise BudgetExhausted
         self.evaluations += 1
 
     def _apply(self, choice: Choice) -> None:
@@ -120,11 +125,11 @@ class Bench:
         return float(total_m) if model.converged else _UNSOLVED_M + float(total_m)
 
     def _slacks(self, model: Resizable, choice: Choice, afresh: bool) -> Iterator[Floats]:
-        gauge, busiest = self.gauge, np.zeros(1)
+        arrays, busiest = self.arrays, np.zeros(1)
         for _ in model.run(afresh):
-            flows_m3s = model.flows_m3s() if gauge.needs_flows else None
-            yield from gauge.slacks(choice, model.heads_m(), flows_m3s)
+            flows_m3s = model.flows_m3s() if arrays.needs_flows else None
+            yield from arrays.slacks(choice, model.heads_m(), flows_m3s)
             if flows_m3s is not None and abs(flows_m3s).sum() >= abs(busiest).sum():
                 busiest = flows_m3s
         if self.problem.limits.telescopic:
-            yield gauge.growth_slack(choice, busiest)[0]
+            yield arrays.growth_slack(choice, busiest)[0]

@@ -6,20 +6,20 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from scheduler_service.hydraulics.solving.simulation import Floats
-from scheduler_service.sizing.slack import Gauge, Rows
+from scheduler_service.sizing.slack import LimitArrays, Rows
 
 
-def shortest_path_tree(gauge: Gauge, lengths: Floats) -> NDArray[np.bool_]:
+def shortest_path_tree(arrays: LimitArrays, lengths: Floats) -> NDArray[np.bool_]:
     """Which links lie on the shortest ways from the sources."""
-    return np.isin(np.arange(len(lengths)), _links_in(gauge, lengths))
+    return np.isin(np.arange(len(lengths)), _links_in(arrays, lengths))
 
 
-def random_loop(gauge: Gauge, flows_m3s: Floats, rng: np.random.Generator) -> list[int]:
+def random_loop(arrays: LimitArrays, flows_m3s: Floats, rng: np.random.Generator) -> list[int]:
     """The links of a loop that one little-used link closes. There may be none."""
-    link_in = _links_in(gauge, 1 / (flows_m3s + 1e-9))
+    link_in = _links_in(arrays, 1 / (flows_m3s + 1e-9))
     if not len(chords := np.setdiff1d(np.arange(len(flows_m3s)), link_in)):
         return []
-    starts, ends = _ends(gauge)
+    starts, ends = _ends(arrays)
     loop = {chord := int(rng.choice(chords))}
     for node in (starts[chord], ends[chord]):
         while (link := int(link_in[node])) >= 0:
@@ -28,15 +28,15 @@ def random_loop(gauge: Gauge, flows_m3s: Floats, rng: np.random.Generator) -> li
     return sorted(loop)
 
 
-def _ends(gauge: Gauge) -> tuple[Rows, Rows]:
-    return np.minimum(gauge.starts, gauge.junction_count), np.minimum(
-        gauge.ends, gauge.junction_count
+def _ends(arrays: LimitArrays) -> tuple[Rows, Rows]:
+    return np.minimum(arrays.starts, arrays.junction_count), np.minimum(
+        arrays.ends, arrays.junction_count
     )
 
 
-def _links_in(gauge: Gauge, lengths: Floats) -> Rows:
+def _links_in(arrays: LimitArrays, lengths: Floats) -> Rows:
     """For each node, the link by which the shortest way reaches it; -1 for the source."""
-    source, ends = gauge.junction_count, np.sort(_ends(gauge), axis=0)
+    source, ends = arrays.junction_count, np.sort(_ends(arrays), axis=0)
     shortest = {(int(ends[0, n]), int(ends[1, n])): n for n in np.argsort(-lengths).tolist()}
     links = np.array(list(shortest.values()))
     graph = coo_array(

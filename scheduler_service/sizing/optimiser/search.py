@@ -19,16 +19,17 @@ from scheduler_service.search.workers import available_cores, inline_or_local
 from scheduler_service.sizing.optimiser import looped
 from scheduler_service.sizing.optimiser.annealing import descend
 from scheduler_service.sizing.optimiser.branched import solve_branched
-from scheduler_service.sizing.optimiser.evaluator import Bench, Found, Spent
+from scheduler_service.sizing.optimiser.evaluator import BudgetExhausted, DesignEvaluator, Incumbent
 from scheduler_service.sizing.problem import SizingProblem
 from scheduler_service.sizing.result import StopReason
 
 ALGORITHMS = ("auto", *continuous.SIZING_ALGORITHMS)
 _ALIASES = {"kh": "krill", "krill-herd": "krill", "iabc": "improved-abc"}
 _FIRST_BUDGET = {"krill": 68_000, "abc": 8000, "improved-abc": 8000, "hbmo": 8000}
-_FRUITLESS_RUNS = 2
+# Tuning values, chosen by trial on the benchmark cases.
+_MOST_STALLED_RUNS = 2
 _PENALTY = 0.05  # of the widest design's cost, for each metre of excess and for any at all
-_REPEATABLE_LANES = 4
+_REPEATABLE_BATCH_SIZE = 4
 _LEAST_PATIENCE, _PATIENCE_A_PIPE = 40, 6  # episodes without a gain
 _DESCENT_SHARE, _POLL_S = 0.03, 0.05
 
@@ -45,8 +46,8 @@ class SizingOptions:
 
 
 @dataclass(frozen=True)
-class Searched:
-    best: Found
+class SearchResult:
+    best: Incumbent
     evaluations: int
     best_after: int  # evaluations
     stopped_by: StopReason
@@ -59,59 +60,65 @@ def parse_algorithm(text: str) -> str:
     return name
 
 
-def search(problem: SizingProblem, sizing_options: SizingOptions) -> Searched:
-    """The file's own diameters play no part: every method begins from the widest pipes, or at random."""
+def search(problem: SizingProblem, sizing_options: SizingOptions) -> SearchResult:
+    """The file's own diameters are ignored: every method begins from the widest pipes, or at random."""
     return _Search(problem, sizing_options).run()
 
 
 class _Search:
     def __init__(self, problem: SizingProblem, sizing_options: SizingOptions) -> None:
-        self._problem, self._sizing_options, self._bench = problem, sizing_options, Bench(problem)
+        self._problem, self._sizing_options, self._evaluator = (
+            problem,
+            sizing_options,
+            DesignEvaluator(problem),
+        )
         self._deadline = time.time() + sizing_options.time_limit_s
         self._most = sizing_options.max_evaluations or math.inf
-        self._bench.excess_m(problem.widest, problem.cost(problem.widest))
-        self._bench.deadline, self._bench.allowance = self._deadline, self._most
+        self._evaluator.excess_m(problem.widest, problem.cost(problem.widest))
+        self._evaluator.deadline, self._evaluator.max_evaluations = self._deadline, self._most
         self._best_after = 1
 
     @property
-    def _best(self) -> Found:
-        assert self._bench.best is not None
-        return self._bench.best
+    def _best(self) -> Incumbent:
+        assert self._evaluator.best is not None
+        return self._evaluator.best
 
-    def run(self) -> Searched:
+    def run(self) -> SearchResult:
         reason: StopReason | None = None
-        with suppress(Spent):
+        with suppress(BudgetExhausted):
             reason = (
                 self._auto() if self._sizing_options.algorithm == "auto" else self._population()
             )
         reason = reason or self._limit_reached() or "time limit"
-        return Searched(self._best, self._bench.evaluations, self._best_after, reason)
+        return SearchResult(self._best, self._evaluator.evaluations, self._best_after, reason)
 
     def _limit_reached(self) -> StopReason | None:
         if self._sizing_options.on_progress is not None:
             excess_m, cost = self._best.rank
-            self._sizing_options.on_progress(self._bench.evaluations, None if excess_m else cost)
+            self._sizing_options.on_progress(
+                self._evaluator.evaluations, None if excess_m else cost
+            )
         if self._sizing_options.should_stop():
             return "request"
-        if self._bench.evaluations >= self._most:
+        if self._evaluator.evaluations >= self._most:
             return "evaluation limit"
         return "time limit" if time.time() >= self._deadline else None
 
     def _auto(self) -> StopReason | None:
-        verdict = solve_branched(self._bench)
-        self._best_after = self._bench.evaluations
+        verdict = solve_branched(self._evaluator)
+        self._best_after = self._evaluator.evaluations
         if verdict is not None and verdict.is_proven:
             return "proof"
         reason = self._episodes()
         if self._best.rank[0] == 0 and reason != "request":
-            with suppress(Spent):
-                descend(self._bench, self._best.choice)
+            with suppress(BudgetExhausted):
+                descend(self._evaluator, self._best.choice)
         return reason
 
     def _episodes(self) -> StopReason:
-        """Under an evaluation limit they are played in batches, which makes the result repeatable."""
-        bench, sizing_options, is_timed = (
-            self._bench,
+        """Under an evaluation limit they run in batches, which makes the result repeatable."""
+        evaluator, sizing_options, is_timed = (
+            self._evaluator,
             self._sizing_options,
             self._sizing_options.max_evaluations is None,
         )
@@ -126,21 +133,23 @@ class _Search:
                     return "no improvement"
                 if time.time() > until and not running:
                     return "time limit"
-                lanes = cores - len(running) if is_timed else 0 if running else _REPEATABLE_LANES
-                left = self._most - bench.evaluations
-                for lane in range(
-                    lanes if number - gained_at <= patience and time.time() < until else 0
+                batch_size = (
+                    cores - len(running) if is_timed else 0 if running else _REPEATABLE_BATCH_SIZE
+                )
+                left = self._most - evaluator.evaluations
+                for slot in range(
+                    batch_size if number - gained_at <= patience and time.time() < until else 0
                 ):
-                    allowance = left if is_timed else (left + lane) // lanes
+                    max_evaluations = left if is_timed else (left + slot) // batch_size
                     episode = looped.Episode(
                         self._problem,
                         (sizing_options.seed, number),
                         self._best,
                         relaxed,
                         until,
-                        allowance,
+                        max_evaluations,
                     )
-                    running.append(workers.submit(looped.play, episode))
+                    running.append(workers.submit(looped.run_episode, episode))
                     number += 1
                 done, waiting = wait(
                     running, _POLL_S, FIRST_COMPLETED if is_timed else "ALL_COMPLETED"
@@ -148,20 +157,20 @@ class _Search:
                 for future in [f for f in running if f in done and (is_timed or not waiting)]:
                     running.remove(future)
                     outcome = future.result()
-                    bench.evaluations += outcome.evaluations
+                    evaluator.evaluations += outcome.evaluations
                     if outcome.relaxed and (relaxed is None or outcome.relaxed.cost < relaxed.cost):
                         relaxed = outcome.relaxed
                     if _beats(outcome.best, self._best):
-                        bench.best, self._best_after, gained_at = (
+                        evaluator.best, self._best_after, gained_at = (
                             outcome.best,
-                            bench.evaluations,
+                            evaluator.evaluations,
                             number,
                         )
         return reason
 
     def _population(self) -> StopReason | None:
         """With no evaluation limit, it runs again with twice the budget for as long as that gains."""
-        problem, bench, sizing_options = self._problem, self._bench, self._sizing_options
+        problem, evaluator, sizing_options = self._problem, self._evaluator, self._sizing_options
         rng, penalty = (
             np.random.default_rng(sizing_options.seed),
             _PENALTY * max(problem.cost(problem.widest), 1),
@@ -169,15 +178,15 @@ class _Search:
 
         def penalised(point: Points) -> float:
             before, choice = self._best, np.minimum(point.astype(int), problem.widest)
-            excess_m = bench.excess_m(choice, cost := problem.cost(choice))
+            excess_m = evaluator.excess_m(choice, cost := problem.cost(choice))
             if _beats(self._best, before):
-                self._best_after = bench.evaluations
+                self._best_after = evaluator.evaluations
             return cost + penalty * (excess_m + 0.1) * (excess_m > 0)
 
         def should_stop() -> bool:
-            return bench.evaluations % 256 == 0 and self._limit_reached() is not None
+            return evaluator.evaluations % 256 == 0 and self._limit_reached() is not None
 
-        fruitless = 0
+        stalled_runs = 0
         for run in count():
             before, budget = (
                 self._best,
@@ -191,13 +200,13 @@ class _Search:
                 should_stop,
             )
             continuous.minimise(sizing_options.algorithm, task, rng)
-            fruitless = 0 if _beats(self._best, before) else fruitless + 1
-            if (reason := self._limit_reached()) or fruitless >= _FRUITLESS_RUNS:
+            stalled_runs = 0 if _beats(self._best, before) else stalled_runs + 1
+            if (reason := self._limit_reached()) or stalled_runs >= _MOST_STALLED_RUNS:
                 break
         return reason or "no improvement"
 
 
-def _beats(one: Found, other: Found) -> bool:
+def _beats(one: Incumbent, other: Incumbent) -> bool:
     """By more than rounding."""
     (excess_m, cost), (other_m, other_cost) = one.rank, other.rank
     return excess_m < other_m * (1 - 1e-3) or (

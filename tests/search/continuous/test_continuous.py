@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scheduler_service.search.continuous import CALIBRATION_ALGORITHMS, SIZING_ALGORITHMS
-from scheduler_service.search.continuous.task import Spent, Task
+from scheduler_service.search.continuous.task import Task, Terminated
 
 ALGORITHMS = CALIBRATION_ALGORITHMS | SIZING_ALGORITHMS
 # With the papers' settings, annealing never gets cold enough to settle, and krill barely swim.
@@ -26,7 +26,7 @@ def rosenbrock(x):
 def search(algorithm, cost, size, evaluations, seed=0):
     """In a lopsided box, so that a pull towards its middle does not help."""
     task = Task(cost, np.full(size, -2.0), np.full(size, 5.0), evaluations)
-    with suppress(Spent):
+    with suppress(Terminated):
         ALGORITHMS[algorithm](task, np.random.default_rng(seed), **SETTINGS.get(algorithm, {}))
     return task
 
