@@ -4,9 +4,9 @@ Only for estimates: whatever rests on one is then simulated.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler_service.hydraulics.model.network import Network
-from scheduler_service.hydraulics.solving.simulation import Floats
 
 _GRAVITY_M_S2 = 9.81456  # EPANET's 32.2 ft/s²
 _WATER_VISCOSITY_M2S = 1.022e-6
@@ -15,12 +15,12 @@ _WATER_VISCOSITY_M2S = 1.022e-6
 def head_loss_m(
     network: Network,
     viscosity: float,
-    flow_m3s: Floats,
-    length_m: Floats,
-    diameter_m: Floats,
-    roughness: Floats,
-    minor_loss: Floats,
-) -> Floats:
+    flow_m3s: NDArray[np.float64],
+    length_m: NDArray[np.float64],
+    diameter_m: NDArray[np.float64],
+    roughness: NDArray[np.float64],
+    minor_loss: NDArray[np.float64],
+) -> NDArray[np.float64]:
     """Signed like the flow. The arrays broadcast, and `viscosity` is relative to water's."""
     flow = np.maximum(abs(flow_m3s), 1e-9)
     speed_m_s = flow / (np.pi / 4 * diameter_m**2)

@@ -92,8 +92,8 @@ def _shift_premise(premise: Words, cycle_starts_s: range, horizon_s: int) -> lis
         return [[time_is("=", moment) for moment in moments] or [_NEVER]]
     if relation == "<>":
         return [[time_is("<>", moment)] for moment in moments] or [[_ALWAYS]]
-    turn_s = at_s + (relation in ("<=", ">"))
-    false_from_s, false_to_s = (turn_s, cycle_s) if relation[0] == "<" else (0, turn_s)
+    switch_s = at_s + (relation in ("<=", ">"))
+    false_from_s, false_to_s = (switch_s, cycle_s) if relation[0] == "<" else (0, switch_s)
     gaps = [(max(0, start + false_from_s), start + false_to_s) for start in cycle_starts_s]
     outside_gaps = [
         [time_is("<", first), time_is(">=", last)]

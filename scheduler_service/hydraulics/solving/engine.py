@@ -109,7 +109,7 @@ class OpenEngine:
 
     @contextmanager
     def probing(self) -> Iterator[None]:
-        """Make small differences meaningful: converge further, and let no control trip."""
+        """Make small differences meaningful: converge further, and let no control act."""
         enabled = [(p, c) for p in self._projects for c in _enabled_controls(p)]
         try:
             self._set_mode(min(self._accuracy, _PROBE_ACCURACY), enabled, en.FALSE)
