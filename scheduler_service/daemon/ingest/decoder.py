@@ -11,7 +11,7 @@ from connectors.mqtt import Message, matches
 from connectors.sparkplug.host import Death, Host, Update
 from connectors.sparkplug.topics import NAMESPACE
 from connectors.topics import topic_level
-from scheduler_service.daemon.ingest import own_topics as native
+from scheduler_service.daemon.ingest import own_topics
 from scheduler_service.daemon.ingest.inputs import Input, Reading, StillTrue
 from scheduler_service.daemon.ingest.quality import judge
 from scheduler_service.site.model import Site
@@ -68,7 +68,7 @@ class MessageDecoder:
             if topic.startswith(f"{NAMESPACE}/"):
                 self._read_changes(self._host.receive(message, time.monotonic()), now, decoded)
             elif not filters and topic.startswith((f"{self._prefix}/in/", f"{self._prefix}/cmd/")):
-                given = native.decode(self.site, topic[len(self._prefix) + 1 :], message, now)
+                given = own_topics.decode(self.site, topic[len(self._prefix) + 1 :], message, now)
                 decoded.inputs += [] if given is None else [given]
         except ValueError as problem:
             decoded.problems.append(problem)

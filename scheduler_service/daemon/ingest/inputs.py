@@ -10,6 +10,7 @@ from scheduler_service.site.model import Window
 from scheduler_service.site.sensors import Kind
 from tariffs.price_list import PriceList
 
+MAX_SERIES_LENGTH = 10_000
 CommandId = str | int | float | None
 
 
@@ -22,6 +23,11 @@ class Reading:
     fault: str | None = None  # why it cannot be used
     is_backfill: bool = False  # for the history only
     is_kept: bool = True  # in the history
+
+    @property
+    def is_replay(self) -> bool:
+        """A retained value of unknown age. It explains why nothing is known, and no more."""
+        return self.fault is not None and not self.is_kept
 
 
 @dataclass(frozen=True)
@@ -40,11 +46,16 @@ class PlanCommand:
 
 
 @dataclass(frozen=True)
+class Outage(Window):
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
 class OutageCommand:
     name: ClassVar = "outage"
     id: CommandId
     pump: str
-    window: Window | None  # None returns the pump to service
+    outage: Outage | None  # None returns the pump to service
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,10 @@
 """Decode messages on the daemon's own topics. A malformed one raises ValueError."""
 
-import math
-from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Any, cast
-from urllib.parse import unquote
+from typing import Any
 
-from connectors.errors import InputError, suggest
+from connectors.errors import InputError
 from connectors.formats import decode_records
 from connectors.mqtt import Message
 from connectors.payloads import (
@@ -15,36 +12,27 @@ from connectors.payloads import (
     decode_json,
     decode_object,
     decode_text,
-    make_sample,
     to_number,
     to_time,
 )
-from connectors.times import WEEK_S, parse_duration_s
-from scheduler_service.calibration.measurements import Point
+from connectors.times import WEEK_S
+from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import (
-    BadCommand,
-    CalibrateCommand,
-    Command,
-    CommandId,
+    MAX_SERIES_LENGTH,
     Input,
-    OutageCommand,
-    PlanCommand,
-    RollbackCommand,
 )
+from scheduler_service.daemon.ingest.names import known_name, own_sensor
 from scheduler_service.daemon.ingest.quality import judge
 from scheduler_service.planning.formulation.conditions import Forecast
-from scheduler_service.site.model import Site, Window
-from scheduler_service.site.sensors import HYDRAULIC_KINDS, KINDS, Kind, Sensor, elements
+from scheduler_service.site.model import Site
+from scheduler_service.site.sensors import KINDS
 from tariffs.price_list import PriceList
 from tariffs.readers.files import read_document
 from tariffs.readers.terms import Terms
 
 LIVE_PRICES = "in/prices"
-MAX_SERIES_LENGTH = 10_000
 _MOST_DEMAND_FACTOR = 1000
-_OPEN_ENDED = timedelta(days=3650)
 _RATE_LASTS = timedelta(days=31)  # of a whole tariff that is sent as prices
-_MAX_ID_LENGTH = 200
 
 
 def decode(site: Site, route: str, message: Message, now: datetime) -> Input | None:
@@ -61,51 +49,13 @@ def decode(site: Site, route: str, message: Message, now: datetime) -> Input | N
         case ["in", "prices"]:
             return _prices(site, message.payload, now)
         case ["in", "forecast", *zone]:
-            name = _known("zone", zone[0], site.zones) if zone else None
+            name = known_name("zone", zone[0], site.zones) if zone else None
             return _forecast(name, decode_object(message.payload), now)
         case ["in", kind, element] if kind in KINDS:
-            sensor = _native_sensor(site, kind, element)
+            sensor = own_sensor(site, kind, element)
             (record,) = decode_records("plain", message.payload, sensor.paths)
             return judge(site, sensor, record.sample(), now, message.retained)
     raise ValueError("this is not one of the daemon's topics")
-
-
-def decode_command(site: Site, name: str, payload: bytes, now: datetime) -> Command:
-    command_id: CommandId = None
-    try:
-        document = decode_object(payload) if payload.strip() else {}
-        command_id = _command_id(document.get("id"))
-        if name == "plan":
-            return PlanCommand(command_id)
-        if name == "outage":
-            return _outage(site, command_id, document, now)
-        if name == "calibrate":
-            return CalibrateCommand(command_id, _given_readings(site, document, now))
-        if name == "rollback":
-            _check_keys(document, "a rollback", ("id", "version"))
-            if (version := document.get("version")) is not None and type(version) is not int:
-                raise ValueError('"version" should be a whole number')
-            return RollbackCommand(command_id, version)
-        raise ValueError(
-            f"there is no command {brief(name)}; use plan, outage, calibrate or rollback"
-        )
-    except ValueError as error:
-        raise BadCommand(name[:_MAX_ID_LENGTH], command_id, str(error)) from None
-
-
-def _command_id(given: Any) -> CommandId:
-    is_plain = isinstance(given, str | int) or (isinstance(given, float) and math.isfinite(given))
-    if given is None or (is_plain and len(str(given)) <= _MAX_ID_LENGTH):
-        return cast(CommandId, given)
-    raise ValueError(f"an id is a number or text of up to {_MAX_ID_LENGTH} characters")
-
-
-def _known(noun: str, name: str, known: Collection[str]) -> str:
-    for spelling in (unquote(name), name):
-        if spelling in known:
-            return spelling
-    hint = suggest(name[:100], known) if len(known) < 200 else ""
-    raise ValueError(f"there is no {noun} {brief(name)}. {hint}".rstrip(". "))
 
 
 def _field(document: Any, key: str) -> Any:
@@ -164,58 +114,3 @@ def _prices(site: Site, payload: bytes, now: datetime) -> PriceList:
         )
     entries = tariff.energy.prices(now - timedelta(days=1), now + _RATE_LASTS)
     return PriceList(LIVE_PRICES, tuple(entries), tariff.currency, tuple(notes))
-
-
-def _check_keys(document: dict[str, Any], noun: str, keys: Collection[str]) -> None:
-    if unknown := [key for key in document if key not in keys]:
-        raise ValueError(
-            f"{brief(unknown[0])} is not a key of {noun}. {suggest(unknown[0][:50], keys)}"
-        )
-
-
-def _given_readings(site: Site, document: dict[str, Any], now: datetime) -> tuple[Point, ...]:
-    """The command is itself one set of readings, and may list more under "readings"."""
-    tables = {f"{kind}s": kind for kind in HYDRAULIC_KINDS}
-    _check_keys(document, "a calibration", ("id", "time", "readings", *tables))
-    listed = _series(document, "readings") if "readings" in document else []
-    points: list[Point] = []
-    for entry in (document, *listed):
-        if entry is not document:
-            _field(entry, "time")
-            _check_keys(entry, "a set of readings", ("time", *tables))
-        for key in tables.keys() & entry.keys():
-            if not isinstance(entry[key], dict):
-                raise ValueError(f'"{key}" should give a value for each id, like {{"J4": 31.5}}')
-            for element, value in entry[key].items():
-                sensor = _native_sensor(site, tables[key], element)
-                read = judge(site, sensor, make_sample(value, entry.get("time"), None), now, False)
-                if read.fault is not None or read.value is None:
-                    raise ValueError(f"{read.kind}:{read.element} {read.fault}")
-                points.append((read.kind, read.element, read.time, read.value))
-    return tuple(points)
-
-
-def _native_sensor(site: Site, kind: Kind, element: str) -> Sensor:
-    noun, known = elements(site.network, kind, site.meters)
-    return Sensor(kind, _known(noun, element, known), gain=1e-3 if kind == "flow" else 1.0)
-
-
-def _outage(
-    site: Site, command_id: CommandId, document: dict[str, Any], now: datetime
-) -> OutageCommand:
-    _check_keys(
-        document, "an outage", ("id", "pump", "start", "end", "duration", "clear", "reason")
-    )
-    pump = _known("scheduled pump", str(_field(document, "pump")), site.scheduled_pumps)
-    if not isinstance(clear := document.get("clear", False), bool):
-        raise ValueError('"clear" should be true or false')
-    if clear:
-        return OutageCommand(command_id, pump, None)
-    start = now if document.get("start") is None else to_time(document["start"])
-    end = start + _OPEN_ENDED if document.get("end") is None else to_time(document["end"])
-    if document.get("duration") is not None:
-        lasts_s = min(parse_duration_s(document["duration"]), _OPEN_ENDED.total_seconds())
-        end = min(end, start + timedelta(seconds=lasts_s))
-    if end <= max(start, now):
-        raise ValueError("the outage should end after its start, and in the future")
-    return OutageCommand(command_id, pump, Window(start, end))

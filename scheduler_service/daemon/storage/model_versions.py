@@ -13,6 +13,8 @@ from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.site.model import Site
 
+_IN_USE = "model_version"  # the stored fact
+
 
 class Version(BaseModel):
     number: int
@@ -38,12 +40,12 @@ class ModelVersions:
     @property
     def is_outdated(self) -> bool:
         """Whether the version last chosen belongs to a file that has since been replaced."""
-        return bool(self._store.fact("model_version", 0) != self.site.model_version)
+        return bool(self._store.fact(_IN_USE, 0) != self.site.model_version)
 
     def change_source(self, source: Site) -> None:
         self.source = source
         self._digest = hashlib.sha256(source.network.inp.text.encode()).hexdigest()
-        number = self._store.fact("model_version", 0)
+        number = self._store.fact(_IN_USE, 0)
         self.site = self._site_with(number if number in self.numbers else 0)
 
     def change_prices(self, source: Site) -> None:
@@ -62,7 +64,9 @@ class ModelVersions:
             inp=model.inp.text,
             origins=model.origins,
         )
-        self._store.add_model(version.number, self._digest, version.model_dump_json())
+        self._store.add_model(
+            version.number, self._digest, version.model_dump_json(), self.site.model_version
+        )
         self.use(version.number)
 
     def roll_back(self, number: int | None) -> None:
@@ -78,7 +82,7 @@ class ModelVersions:
 
     def use(self, number: int) -> None:
         site = self._site_with(number)
-        self._store.set_facts(model_version=number)
+        self._store.set_facts({_IN_USE: number})
         self.site = site
 
     def _read(self, number: int) -> Version:

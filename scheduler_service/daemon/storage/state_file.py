@@ -34,6 +34,12 @@ _MIGRATIONS = (
         PRIMARY KEY (time_ms, kind, element)
     ) WITHOUT ROWID;
     """,
+    """
+    INSERT OR REPLACE INTO facts
+        SELECT key, value FROM json_each((SELECT json FROM facts WHERE name = 'outlook'))
+        WHERE type IN ('object', 'array');
+    DELETE FROM facts WHERE name = 'outlook';
+    """,
 )
 
 

@@ -3,7 +3,7 @@
 import fcntl
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -27,7 +27,7 @@ class StoreError(Exception):
 
 
 class Store:
-    """Facts are small JSON values by name: outages, forecasts, prices, switching history."""
+    """Facts are small JSON values by name. Read and set them through `writer.Fact`."""
 
     def __init__(self, folder: Path, is_durable: bool = True) -> None:
         self.path = folder / STATE_FILE
@@ -60,7 +60,7 @@ class Store:
         row = self._db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
         return default if row is None else json.loads(row[0])
 
-    def set_facts(self, **facts: Any) -> None:
+    def set_facts(self, facts: Mapping[str, Any]) -> None:
         with self.writing() as db:
             rows = [(name, json.dumps(value)) for name, value in facts.items()]
             db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows)
@@ -70,8 +70,10 @@ class Store:
         with self.writing() as db:
             db.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?, ?, ?)", rows)
 
-    def readings(self, start: datetime, end: datetime, kind: Kind) -> Iterator[Reading]:
-        return select_readings(self._db, start, end, kind, "readings")
+    def readings(
+        self, start: datetime, end: datetime, kind: Kind, table: ReadingsTable = "readings"
+    ) -> Iterator[Reading]:
+        return select_readings(self._db, start, end, kind, table)
 
     def add_plan(self, plan: Plan) -> None:
         with self.writing() as db:
@@ -82,11 +84,11 @@ class Store:
         row = self._db.execute("SELECT json FROM plans ORDER BY sequence DESC LIMIT 1").fetchone()
         return None if row is None else Plan.model_validate_json(row[0])
 
-    def add_model(self, version: int, source: str, document: str) -> None:
-        """`source` is a digest of the user's file."""
+    def add_model(self, version: int, source: str, document: str, in_use: int) -> None:
+        """`source` is a digest of the user's file. Old versions go, except the one in use."""
         with self.writing() as db:
             db.execute("INSERT INTO models VALUES (?, ?, ?)", (version, source, document))
-            stale = (version - MAX_MODELS, self.fact("model_version", 0))
+            stale = (version - MAX_MODELS, in_use)
             db.execute("DELETE FROM models WHERE version <= ? AND version != ?", stale)
 
     def model(self, version: int) -> str:
