@@ -52,11 +52,12 @@ def outage(
     start: Annotated[str | None, typer.Option(metavar="TIME", help="Default: now.")] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Default: until cleared.")] = None,
     duration: Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 4h.")] = None,
+    reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Shown with it.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Return the pump to service.")] = False,
 ) -> None:
     """Take a pump out of service in the running daemon, or put it back."""
     site = _load(site_path)
-    body: dict[str, Any] = {"pump": pump, "duration": duration, "clear": clear}
+    body: dict[str, Any] = {"pump": pump, "duration": duration, "clear": clear, "reason": reason}
     for key, text in (("start", start), ("end", end)):
         try:
             body[key] = text and format_utc(parse_timestamp(text, site.zone))
@@ -154,7 +155,9 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
             f"Pump {name}: advice {_STATES[pump['advised']]}, telemetry {_STATES[pump['measured']]}, "
             f"starts in 24 h: {pump['starts_in_24h']}"
         )
-        lines += [f"  out from {window['start']} to {window['end']}" for window in pump["outages"]]
+        for out in pump["outages"]:
+            why = f": {out['reason']}" if out.get("reason") else ""
+            lines.append(f"  out from {out['start']} to {out['end']}{why}")
     if "influxdb" in status:
         lines.append(
             f"InfluxDB: {status['influxdb']}, {status['influxdb_outbox_points']} points waiting"

@@ -14,11 +14,13 @@ from connectors import systemd
 from connectors.errors import InputError
 from scheduler_service.daemon.broker import BrokerConnection
 from scheduler_service.daemon.control.controller import Clock, Controller
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.publisher import Broadcast, Json
 from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.server import HttpServer
 from scheduler_service.daemon.http.snapshot import Snapshot, take_snapshot
+from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.file_watch import FileWatch
 from scheduler_service.daemon.ingest.inputs import (
     BadCommand,
@@ -28,11 +30,11 @@ from scheduler_service.daemon.ingest.inputs import (
     Reading,
     RollbackCommand,
 )
-from scheduler_service.daemon.ingest.own_topics import decode_command
 from scheduler_service.daemon.jobs.runner import ProcessPlanner
 from scheduler_service.daemon.publish.influxdb import InfluxPublisher
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
+from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.access import broker_terms, http_token_of, influx_of
@@ -66,12 +68,15 @@ class Service:
         self._clock_skew_s = clock().timestamp() - time.monotonic()
         self._command_times: deque[float] = deque(maxlen=MAX_COMMANDS_PER_MINUTE)
         self._commands, self._snapshot = CommandQueue(), Snapshot()
-        self._publishers: list[Publisher] = []
+        self._publisher = Broadcast()
         with ExitStack() as opened:
             self._store = store = Store(site.state_dir)
             opened.callback(store.close)
+            self._writer = writer = Writer(store, clock())
             # The same id after a restart makes the broker send the old last will first, not later.
-            self._client_id = store.fact("client_id", f"pumps-{secrets.token_hex(6)}")
+            client_id = Fact(self._writer, "client_id", str, f"pumps-{secrets.token_hex(6)}")
+            client_id.save()
+            self._client_id = client_id.value
             self.broker = BrokerConnection(site, self._client_id)
             self._influx = self._open_influx(site)
             opened.callback(self._close_links)
@@ -83,10 +88,11 @@ class Service:
             self._models = models = ModelVersions(store, site)
             self._price_files = FileWatch(site.price_files)
             self.controller = Controller(
-                models.site, store, planner, self._publishers, clock, search_options
+                models.site, writer, planner, self._publisher, clock, search_options
             )
-            self._recalibrator = Recalibrator(models, self.controller, store, clock)
-            self.controller.journal.remember(client_id=self._client_id)
+            self._recalibrator = Recalibrator(
+                models, self.controller, writer, self._publisher, clock
+            )
             self.broker.start()
             opened.callback(self._recalibrator.cancel)
             self._opened = opened.pop_all()
@@ -109,15 +115,15 @@ class Service:
 
     def step(self) -> None:
         """Take in what has arrived, act on it, and tell the world."""
-        controller, journal = self.controller, self.controller.journal
+        controller = self.controller
         self._watch_clock()
         if self._price_files.has_changed():
             self._reread_prices()
         for topic, decoded in self.broker.receive(self._clock()):
             for problem in decoded.problems:
-                journal.malformed(topic, str(problem))
+                controller.counts.note_malformed(topic, str(problem), self._clock())
                 if isinstance(problem, BadCommand):
-                    journal.refuse(problem.name, problem.id, str(problem))
+                    self._publisher.refuse(problem.name, problem.id, str(problem))
             for given in decoded.inputs:
                 self._handle(given)
         for name, document in self._commands.take_all():
@@ -125,20 +131,20 @@ class Service:
                 payload = json.dumps(document).encode()
                 self._handle(decode_command(controller.site, name, payload, self._clock()))
             except BadCommand as problem:
-                journal.refuse(name, document["id"], str(problem))
-        journal.trouble("broker", self.broker.trouble)
+                self._publisher.refuse(name, document["id"], str(problem))
+        controller.set_trouble("broker", self.broker.trouble)
+        controller.is_connected = self.broker.link.connected
         self._recalibrator.tick()
         controller.tick()
         self.broker.speak(self._clock())
-        for publisher in self._publishers:
-            publisher.step()
+        self._publisher.step()
         self._snapshot = take_snapshot(
             controller, self._clock(), self._link_facts(), self._recalibrator.latest
         )
 
     def reload(self) -> None:
         """Read the site again. If anything is wrong with it, the old one carries on."""
-        old, journal = self.controller.site, self.controller.journal
+        old, controller = self.controller.site, self.controller
         try:
             _require_pumps(site := load_site(old.path))
             if (site.state_dir, site.service.http) != (old.state_dir, old.service.http):
@@ -148,8 +154,10 @@ class Service:
                 broker = BrokerConnection(site, self._client_id)
             influx = self._open_influx(site)
         except InputError as error:
-            journal.event("reload_failed", f"The site was not reloaded: {error}")
-            journal.trouble("reload", "the site file is faulty, so the one before it still applies")
+            controller.events.add("reload_failed", f"The site was not reloaded: {error}")
+            controller.set_trouble(
+                "reload", "the site file is faulty, so the one before it still applies"
+            )
             return
         if broker is not self.broker:
             self.broker.close(says_offline=site.topic_prefix != old.topic_prefix)
@@ -159,43 +167,43 @@ class Service:
         self.broker, self._influx, broker.decoder.site = broker, influx, site
         self.http.set_token(token)
         self._attach_publishers()
-        self._recalibrator.change_source(site)
+        self._models.change_source(site)
+        controller.change_site(self._models.site)
+        self._recalibrator.note_reload()
         self._price_files = FileWatch(site.price_files)
-        journal.trouble("prices", None)
-        self._recalibrator.announce_again()
+        controller.set_trouble("prices", None)
         self.controller.announce_again()
-        journal.trouble("reload", None)
-        journal.event("reloaded", "The site was reloaded.")
+        controller.set_trouble("reload", None)
+        controller.events.add("reloaded", "The site was reloaded.")
 
     def close(self) -> None:
-        controller = self.controller
-        controller.journal.flush(None, controller.site.service.keep_history_s, at_once=True)
+        self._writer.flush()
         self._opened.close()
 
     def _reread_prices(self) -> None:
-        old, journal = self._models.source, self.controller.journal
+        old, controller = self._models.source, self.controller
         try:
             site = with_fresh_prices(old)
         except InputError as error:
-            journal.event("prices_failed", f"The prices were not read again: {error}")
-            journal.trouble(
+            controller.events.add("prices_failed", f"The prices were not read again: {error}")
+            controller.set_trouble(
                 "prices", "a price file is faulty, so what it held before still applies"
             )
             return
-        journal.trouble("prices", None)
+        controller.set_trouble("prices", None)
         if site.price_files != old.price_files:
             self._price_files = FileWatch(site.price_files)
         if site.digest != old.digest:
             self._models.change_prices(site)
             self.broker.decoder.site = site
-            self.controller.change_site(self._models.site, "new prices")
+            self.controller.change_site(self._models.site, Cause.PRICES)
 
     def _handle(self, given: Input) -> None:
         if isinstance(given, Command):
             times, now = self._command_times, time.monotonic()
             if len(times) == MAX_COMMANDS_PER_MINUTE and now - times[0] < 60:
                 problem = f"over the limit of {MAX_COMMANDS_PER_MINUTE} commands a minute"
-                self.controller.journal.refuse(given.name, given.id, problem)
+                self._publisher.refuse(given.name, given.id, problem)
                 return
             times.append(now)
         if isinstance(given, CalibrateCommand | RollbackCommand):
@@ -222,7 +230,7 @@ class Service:
         )
 
     def _attach_publishers(self) -> None:
-        self._publishers[:] = [
+        self._publisher.members = [
             *self.broker.publishers,
             self._commands,
             *filter(None, [self._influx]),

@@ -10,7 +10,7 @@ from datetime import datetime
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
 from scheduler_service.daemon.control.publisher import Json
-from scheduler_service.daemon.ingest.inputs import ControlInput, OutageCommand
+from scheduler_service.daemon.ingest.inputs import ControlInput, Outage, OutageCommand
 from scheduler_service.hydraulics.solving.simulation import History, SolverError
 from scheduler_service.planning.formulation.conditions import Conditions, Forecast
 from scheduler_service.planning.formulation.prepare import prepare
@@ -90,7 +90,10 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         )
         runs = [enter(ours, noisy)]
         if options.with_foresight:
-            outages = [OutageCommand(None, t.pump, t.window) for t in filter(None, [truth.trip])]
+            outages = [
+                OutageCommand(None, t.pump, Outage(t.window.start, t.window.end))
+                for t in filter(None, [truth.trip])
+            ]
             runs.append(
                 enter(_all_knowing(site, truth), Instruments(site), [*truth.demand, *outages])
             )

@@ -41,7 +41,7 @@ def run_closed_loop(
         remote = RemotePlant(plant, Instruments(site), broker, site.topic_prefix)
         stack.callback(remote.link.close)
         on_serving(service.http.url_with_token)
-        controller, journal = service.controller, service.controller.journal
+        controller = service.controller
 
         def settle(is_done: Callable[[], bool], what: str) -> None:
             deadline = time.monotonic() + _PATIENCE_S
@@ -58,7 +58,7 @@ def run_closed_loop(
                     )
 
         def has_all_readings() -> bool:
-            return journal.reading_count >= expected
+            return controller.counts.readings >= expected
 
         def has_latest_advice() -> bool:
             heard = [advice["sequence"] for advice in dict(remote.advice).values()]
@@ -67,11 +67,11 @@ def run_closed_loop(
 
         settle(lambda: service.broker.link.connected and remote.link.connected, "does not connect")
         while not should_stop():
-            expected = journal.reading_count + remote.publish_telemetry()
+            expected = controller.counts.readings + remote.publish_telemetry()
             settle(has_all_readings, "does not pass readings on")
             settle(has_latest_advice, "does not pass the advice on")
             if remote.obey():
-                expected = journal.reading_count + remote.publish_telemetry()
+                expected = controller.counts.readings + remote.publish_telemetry()
                 settle(has_all_readings, "does not pass readings on")
             yield controller.plan
             if plant.now < until:

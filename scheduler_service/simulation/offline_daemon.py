@@ -1,18 +1,19 @@
 """The real controller on a clock that the caller moves, with no broker and no waiting."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 from connectors.errors import InputError
 from scheduler_service.daemon.control.controller import Controller
-from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.publisher import Broadcast, Publisher
 from scheduler_service.daemon.control.recalibration import Recalibrator
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.jobs.replan import ReplanRequest, ReplanResult, choose_plan
 from scheduler_service.daemon.jobs.runner import JobFailed
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
+from scheduler_service.daemon.storage.writer import Writer
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import InlineWorkers, Workers
 from scheduler_service.simulation.instruments import Instruments
@@ -70,23 +71,29 @@ class OfflineDaemon:
         search_options: SearchOptions,
         planner: InlinePlanner,
         publishers: Sequence[Publisher] = (),
+        open_process: Callable[[], Workers] = InlineWorkers,
     ) -> None:
         self.now, self.store = now, Store(site.state_dir, is_durable=False)
-        models, clock = ModelVersions(self.store, site), lambda: self.now
+        self.writer, self.publisher = Writer(self.store, now), Broadcast(publishers)
+        self.models, clock = ModelVersions(self.store, site), lambda: self.now
         self.controller = Controller(
-            models.site, self.store, planner, publishers, clock, search_options
+            self.models.site, self.writer, planner, self.publisher, clock, search_options
         )
-        self._recalibrator = Recalibrator(models, self.controller, self.store, clock, InlineWorkers)
+        self.recalibrator = Recalibrator(
+            self.models, self.controller, self.writer, self.publisher, clock, open_process
+        )
 
     def close(self) -> None:
+        self.recalibrator.cancel()
+        self.writer.flush()
         self.store.close()
 
     def settle(self) -> None:
         """Tick until every search and fit that is due has finished."""
         while True:
-            self._recalibrator.tick()
+            self.recalibrator.tick()
             self.controller.tick()
-            if not (self.controller.is_planning or self._recalibrator.is_busy):
+            if not (self.controller.is_planning or self.recalibrator.is_busy):
                 return
 
     def drive(self, plant: Plant, instruments: Instruments) -> dict[str, bool]:
@@ -103,5 +110,5 @@ class OfflineDaemon:
 
     def _tell(self, readings: Iterable[Reading]) -> None:
         for reading in readings:
-            self._recalibrator.note(reading)
+            self.recalibrator.note(reading)
             self.controller.handle(reading)

@@ -23,7 +23,7 @@ class Pace:
 
     @contextmanager
     def search(self, request: ReplanRequest, is_retry: bool) -> Iterator[list[float]]:
-        """Yields a time limit for each try. Haste alone must not cost the service a plan."""
+        """Yields a time limit for each try. A short try that fails is followed by a longer one."""
         began, site = time.monotonic(), self._site
         if request.search_options.max_evaluations is None:
             share_s = self._limit_s(request, is_retry)

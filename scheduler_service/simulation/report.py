@@ -24,7 +24,7 @@ def backtest_report(site: Site, done: Backtested) -> str:
     }
 
     def timeline(run: History) -> Timeline:
-        lanes = []
+        pump_rows = []
         for (name, pump), kw in zip(site.pumps.items(), run.pump_kw.T, strict=True):
             runs = find_runs(kw[:-1] > 0, run.time_s)
             spans = [
@@ -32,8 +32,8 @@ def backtest_report(site: Site, done: Backtested) -> str:
                 for a, b in runs
             ]
             note = f"{sum(b - a for a, b in runs) / 3600:.0f} h in {len(runs)} runs"
-            lanes.append(PumpRow(name, prices[pump.tariff], {"planned": spans}, note))
-        return axis.timeline(lanes)
+            pump_rows.append(PumpRow(name, prices[pump.tariff], {"planned": spans}, note))
+        return axis.timeline(pump_rows)
 
     def levels(run: History, column: int) -> Levels:
         """The highest and lowest of each stretch, so that no excursion is thinned away."""

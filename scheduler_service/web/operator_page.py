@@ -32,8 +32,6 @@ _NEXT_SWITCHES, _PLANS_LISTED, _INPUTS_LISTED = 4, 30, 500
 
 def operator_page(state: OperatorState) -> str:
     page, status, plan = _Page(state), state.status, state.plan
-    reasons = list(dict.fromkeys([*status["reasons"], *state.problems]))
-    condition = "degraded" if reasons and status["state"] == "ok" else status["state"]
     fit = state.calibration and state.calibration["result"]
     fit = Calibration.model_validate(fit) if fit else None
     return render(
@@ -41,15 +39,15 @@ def operator_page(state: OperatorState) -> str:
         site=state.site,
         now=state.now.astimezone(state.site.zone),
         status=status,
-        condition=condition,
-        headline=_HEADLINES.get(condition, condition),
-        reasons=[sentence(reason) for reason in reasons],
+        condition=state.condition,
+        headline=_HEADLINES[state.condition],
+        reasons=[sentence(reason) for reason in state.reasons],
         plan=plan,
         running=page.running(),
         switches=page.next_switches(),
         today=page.today(),
         costs=list(costs(plan)) if plan else [],
-        timeline=page.axis.timeline([page.lane(name) for name in state.site.pumps]),
+        timeline=page.axis.timeline([page.pump_row(name) for name in state.site.pumps]),
         tanks=[page.tank(name) for name in state.site.tanks],
         inputs=page.input_rows(),
         doubtful_inputs=sum(each["quality"] != "good" for each in state.inputs),
@@ -131,7 +129,7 @@ class _Page:
             else "",
         }
 
-    def lane(self, name: str) -> PumpRow:
+    def pump_row(self, name: str) -> PumpRow:
         state, planned = self._state, self._state.plan and self._state.plan.pumps.get(name)
         outages: list[Span] = [
             (datetime.fromisoformat(window["start"]), datetime.fromisoformat(window["end"]))
@@ -144,8 +142,10 @@ class _Page:
             else [],
             "out": outages,
         }
-        is_out = any(start <= state.now for start, _ in outages)
-        note = "out of service" if is_out else pump_note(planned) if planned else ""
+        note = pump_note(planned) if planned else ""
+        for outage, (start, _) in zip(state.status["pumps"][name]["outages"], outages, strict=True):
+            if start <= state.now:
+                note = ": ".join(filter(None, ["out of service", outage["reason"]]))
         prices = [price for price, _ in self._steps(name, self.axis.start, self.axis.end)]
         return PumpRow(name, merge_equal(prices), spans, note)
 

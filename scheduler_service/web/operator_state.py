@@ -22,7 +22,8 @@ class OperatorState:
     inputs: Sequence[Json]
     events: Sequence[Json]
     calibration: Json | None
-    problems: Sequence[str]  # with the daemon's health
+    condition: str  # waiting, ok or degraded
+    reasons: Sequence[str]
     plan: Plan | None  # in force
     plans: Sequence[Plan]  # the latest first
     ran: Mapping[str, Sequence[Span]]

@@ -13,7 +13,7 @@ from tariffs.prices import Price, merge_equal
 
 def plan_report(site: Site, plan: Plan) -> str:
     axis = Axis(site, plan.start, plan.expires_at)
-    lanes = [
+    pump_rows = [
         PumpRow(
             name,
             merge_equal(step_prices(plan, pump)),
@@ -39,7 +39,7 @@ def plan_report(site: Site, plan: Plan) -> str:
         plan=plan,
         start=plan.start.astimezone(site.zone),
         costs=list(costs(plan)),
-        timeline=axis.timeline(lanes),
+        timeline=axis.timeline(pump_rows),
         tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
         pumps=rows,
     )

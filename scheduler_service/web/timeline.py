@@ -45,28 +45,28 @@ class Axis:
     def __init__(self, site: Site, start: datetime, end: datetime, now: datetime | None = None):
         self.site, self.start, self.end, self.now = site, start, end, now
 
-    def timeline(self, lanes: Sequence[PumpRow]) -> Timeline:
+    def timeline(self, pump_rows: Sequence[PumpRow]) -> Timeline:
         ticks = self._ticks(8)
         marks = [("grid", "".join(f"M{self._x(moment)} 0v10" for moment, _ in ticks))]
         now = [("now", f"M{self._x(self.now)} 0v10")] if self.now else []
         tariffs: dict[tuple[Price, ...], str] = {}
-        for lane in lanes:
-            tariffs.setdefault(tuple(lane.prices), lane.name)
+        for pump in pump_rows:
+            tariffs.setdefault(tuple(pump.prices), pump.name)
         prices = [
             self._price_row("Price" if len(tariffs) == 1 else f"Price, {name}", each, marks, now)
             for each, name in tariffs.items()
             if each
         ]
         pumps = []
-        for lane in lanes:
-            bars = [(style, self._boxes(spans, 2, 6)) for style, spans in lane.spans.items()]
+        for pump in pump_rows:
+            bars = [(style, self._boxes(spans, 2, 6)) for style, spans in pump.spans.items()]
             said = (
                 f"{style} {self.words(*s)}"
-                for style, spans in lane.spans.items()
+                for style, spans in pump.spans.items()
                 for s in spans[:12]
             )
-            paths = [*self._bands(lane.prices), *marks, *bars, *now]
-            pumps.append(Row(lane.name, paths, lane.note, "; ".join(said) or "does not run"))
+            paths = [*self._bands(pump.prices), *marks, *bars, *now]
+            pumps.append(Row(pump.name, paths, pump.note, "; ".join(said) or "does not run"))
         styles = {style for row in pumps for style, data in row.paths if data}
         return Timeline(
             [(self._x(t) * 100 / _WIDTH, label) for t, label in ticks], prices, pumps, styles

@@ -25,6 +25,8 @@ from scheduler_service.site.load import load_site
 from tests.support.servers import eventually, run_command
 from tests.support.sites import MONDAY, make_site
 
+pytestmark = pytest.mark.long
+
 ENDLESS = ("--algorithm", "ga", "--max-evaluations", "999999999", "--time-limit", "200")
 
 

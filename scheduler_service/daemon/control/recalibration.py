@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -11,7 +12,8 @@ from connectors.errors import InputError, sentence
 from connectors.times import format_utc
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.control.controller import Clock, Controller
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.publisher import Broadcast, Json
+from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.inputs import CalibrateCommand, Reading, RollbackCommand
 from scheduler_service.daemon.jobs.calibration import (
     CalibrationRequest,
@@ -19,9 +21,9 @@ from scheduler_service.daemon.jobs.calibration import (
     run_calibration,
 )
 from scheduler_service.daemon.storage.model_versions import ModelVersions
-from scheduler_service.daemon.storage.store import Store, StoreError
+from scheduler_service.daemon.storage.store import StoreError
+from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.search.workers import LocalWorkers, Workers
-from scheduler_service.site.model import Site
 
 _CHECK_EVERY, _DRIFT_PAUSE = timedelta(hours=1), timedelta(hours=6)
 _LONGEST_DRIFT_PAUSE = timedelta(days=4)
@@ -50,22 +52,28 @@ class Recalibrator:
         self,
         models: ModelVersions,
         controller: Controller,
-        store: Store,
+        writer: Writer,
+        publisher: Broadcast,
         clock: Clock,
         open_process: Callable[[], Workers] = _background_process,
     ) -> None:
-        self._open_process = open_process
         self._models, self._controller, self._clock = models, controller, clock
-        self._journal = controller.journal
+        self._writer, self._publisher, self._events = writer, publisher, controller.events
+        self._open_process = open_process
         self._job: _Job | None = None
         self._checked_at = now = clock()
-        self._tried_at = datetime.fromisoformat(store.fact("calibrated_at", now.isoformat()))
+        self._tried_at = Fact(writer, "calibrated_at", datetime, now)
+        self._tried_at.save()
         self._drift_pause = timedelta()
         self._has_new_readings = self._is_owed = False
-        self.latest: Json | None = store.fact("calibration")
-        self._journal.remember(calibrated_at=self._tried_at.isoformat())
+        self._latest: Fact[Json | None] = Fact(writer, "calibration", Json | None, None)
         self.announce_again()
         self._notice_replacement()
+
+    @property
+    def latest(self) -> Json | None:
+        """The last calibration, rollback or change of model file."""
+        return self._latest.value
 
     @property
     def is_busy(self) -> bool:
@@ -78,7 +86,7 @@ class Recalibrator:
         if isinstance(command, RollbackCommand):
             self._roll_back(command)
         elif self._job is not None:
-            self._journal.refuse(command.name, command.id, "a calibration is already running")
+            self._publisher.refuse(command.name, command.id, "a calibration is already running")
         else:
             self._start("a request", command)
 
@@ -92,7 +100,11 @@ class Recalibrator:
         has_historian = any(s.kind == "pressure" and s.history for s in site.sensors)
         if not (self._has_new_readings or has_historian):
             return
-        self._checked_at, self._has_new_readings, since = now, False, abs(now - self._tried_at)
+        self._checked_at, self._has_new_readings, since = (
+            now,
+            False,
+            abs(now - self._tried_at.value),
+        )
         if self._is_owed:
             self._start("a new model file")
         elif since.total_seconds() >= site.calibration.every_s:
@@ -100,27 +112,27 @@ class Recalibrator:
         elif since >= self._drift_pause:
             self._start("drifting pressures", only_if_drifting=True)
 
-    def change_source(self, source: Site) -> None:
+    def note_reload(self) -> None:
         self.cancel("the site was reloaded")
-        self._models.change_source(source)
-        self._controller.change_site(self._models.site)
         self._notice_replacement()
+        self.announce_again()
 
     def announce_again(self) -> None:
         if self.latest is not None:
-            self._journal.announce_calibration(self.latest)
+            self._publisher.calibration(self.latest)
 
     def cancel(self, why: str = "the daemon is stopping") -> None:
         if (job := self._job) is not None:
             self._job = None
             job.process.close()
             if job.command is not None:
-                self._journal.refuse(job.command.name, job.command.id, why)
+                self._publisher.refuse(job.command.name, job.command.id, why)
 
     def _notice_replacement(self) -> None:
         if self._models.is_outdated:
             self._is_owed = True
-            self._journal.remember(model_version=0)
+            with suppress(StoreError):  # then it is noticed again after a restart
+                self._models.use(0)
             verdict = (
                 "The model file has changed, so it is used as it is, without earlier calibrations."
             )
@@ -130,11 +142,9 @@ class Recalibrator:
         self, reason: str, command: CalibrateCommand | None = None, only_if_drifting: bool = False
     ) -> None:
         source, given = self._models.source, command.readings if command else ()
-        self._journal.flush(
-            self._controller.following(), source.service.keep_history_s, at_once=True
-        )
+        unsaved = tuple(self._writer.unsaved_readings)
         request = CalibrationRequest(
-            source, self._models.site, self._clock(), given, only_if_drifting
+            source, self._models.site, self._clock(), given, only_if_drifting, unsaved
         )
         deadline = (
             time.monotonic() + _TIME_LIMITS_ALLOWED * source.calibration.time_limit_s + _GRACE_S
@@ -150,8 +160,8 @@ class Recalibrator:
         if not is_ready and time.monotonic() < job.deadline:
             return
         try:
-            if (outcome := job.future.result(timeout=0)) is not None:
-                self._judge(job, outcome)
+            if (fitted := job.future.result(timeout=0)) is not None:
+                self._judge(job, fitted)
             else:
                 self._drift_pause = timedelta()
         except TimeoutError:
@@ -165,12 +175,12 @@ class Recalibrator:
         self._job = None
         job.process.close()
 
-    def _judge(self, job: _Job, outcome: CalibrationResult) -> None:
-        result = outcome.result
+    def _judge(self, job: _Job, fitted: CalibrationResult) -> None:
+        result = fitted.result
         adopted = result.held_out is not None and result.improved and not result.suspects_fault
         if adopted:
-            self._models.adopt(outcome.model, self._clock())
-            self._controller.change_site(self._models.site, "a calibration")
+            self._models.adopt(fitted.model, self._clock())
+            self._controller.change_site(self._models.site, Cause.CALIBRATION)
             verdict = f"Adopted as model version {self._models.site.model_version}."
         elif result.suspects_fault:
             verdict = "Not adopted, because the readings point to a leak or a closed valve."
@@ -178,42 +188,41 @@ class Recalibrator:
             verdict = "Not adopted: on held-out readings it is no better than the model in use."
         for finding in result.findings:
             if finding.kind in ("leak", "closed", "offset", "frozen"):
-                self._journal.event(
+                self._events.add(
                     "calibration_finding", finding.message, kind=finding.kind, sensor=finding.sensor
                 )
         self._note_attempt()
         self._is_owed = False
         document = self._publish("calibrated", job.reason, verdict, result, adopted)
         if job.command is not None:
-            self._journal.answer(job.command.name, job.command.id, _brief(document))
+            self._publisher.answer(job.command.name, job.command.id, _summary(document))
 
     def _fail(self, job: _Job, problem: str) -> None:
-        self._journal.event("calibration_failed", f"No calibration: {sentence(problem)}")
+        self._events.add("calibration_failed", f"No calibration: {sentence(problem)}")
         if job.command is None:
             self._note_attempt()
             self._is_owed = False
         else:
-            self._journal.refuse(job.command.name, job.command.id, problem)
+            self._publisher.refuse(job.command.name, job.command.id, problem)
 
     def _roll_back(self, command: RollbackCommand) -> None:
         try:
             self._models.roll_back(command.version)
         except (ValueError, StoreError) as error:
-            self._journal.refuse(command.name, command.id, str(error))
+            self._publisher.refuse(command.name, command.id, str(error))
             return
         self.cancel("the model was rolled back")
-        self._controller.change_site(self._models.site, "a rollback")
+        self._controller.change_site(self._models.site, Cause.ROLLBACK)
         self._note_attempt()
         verdict = f"Model version {self._models.site.model_version} is in use again."
-        self._journal.answer(
-            command.name, command.id, _brief(self._publish("rolled_back", "a rollback", verdict))
+        self._publisher.answer(
+            command.name, command.id, _summary(self._publish("rolled_back", "a rollback", verdict))
         )
 
     def _note_attempt(self) -> None:
         """A drift that no fit cures is tried ever less often."""
-        self._tried_at = self._clock()
+        self._tried_at.set(self._clock())
         self._drift_pause = min(max(2 * self._drift_pause, _DRIFT_PAUSE), _LONGEST_DRIFT_PAUSE)
-        self._journal.remember(calibrated_at=self._tried_at.isoformat())
 
     def _publish(
         self,
@@ -223,7 +232,7 @@ class Recalibrator:
         result: Calibration | None = None,
         adopted: bool = False,
     ) -> Json:
-        self.latest = document = {
+        document = {
             "time": format_utc(self._clock()),
             "reason": reason,
             "adopted": adopted,
@@ -232,11 +241,11 @@ class Recalibrator:
             "versions": self._models.numbers,
             "result": result and result.model_dump(mode="json", by_alias=True),
         }
-        self._journal.remember(calibration=document)
-        self._journal.event(event, f"A calibration has ended. {verdict}" if result else verdict)
-        self._journal.announce_calibration(document)
+        self._latest.set(document)
+        self._events.add(event, f"A calibration has ended. {verdict}" if result else verdict)
+        self._publisher.calibration(document)
         return document
 
 
-def _brief(document: Json) -> Json:
+def _summary(document: Json) -> Json:
     return {key: document[key] for key in ("adopted", "verdict", "model_version")}

@@ -9,10 +9,8 @@ from datetime import UTC, date, datetime, timedelta
 from apscheduler.triggers.cron import CronTrigger
 
 from connectors.times import DAY_S
+from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.site.model import Site
-
-DAILY = "the daily plan"
-INTERVAL = "the regular replan"
 
 
 def grid_floor(site: Site, moment: datetime) -> datetime:
@@ -31,18 +29,18 @@ class Timetable:
         self._last_daily: date | None = None
         self._next_replan: datetime | None = None
 
-    def due(self, now: datetime) -> list[str]:
+    def due(self, now: datetime) -> list[Cause]:
         """However late the call, each routine is named once."""
-        reasons = []
+        causes = []
         if now >= self._next_daily:
             day = self._next_daily.astimezone(self._site.zone).date()
             # Autumn's repeated hour fires twice.
-            reasons += [DAILY] if day != self._last_daily else []
+            causes += [Cause.DAILY] if day != self._last_daily else []
             self._last_daily, self._next_daily = day, self._daily_after(now)
         if self._next_replan is not None and now >= self._next_replan:
             self._next_replan = None
-            reasons.append(INTERVAL)
-        return reasons
+            causes.append(Cause.INTERVAL)
+        return causes
 
     def planned_from(self, start: datetime, now: datetime) -> None:
         """Replan on the grid after the interval, or at once on it if this plan lies off it."""

@@ -37,7 +37,7 @@ class _Collector(Collector):
     def collect(self) -> Iterator[Metric]:
         status, plan = self._snapshot.status, self._snapshot.plan
         for name, text, value in (
-            ("healthy", "1 if /healthz passes", not self._snapshot.health_problems),
+            ("healthy", "1 if /healthz passes", not self._snapshot.health.failures),
             ("degraded", "1 if the state is degraded", status.get("state") == "degraded"),
             ("broker_connected", "1 while connected to the broker", status.get("broker_connected")),
             (

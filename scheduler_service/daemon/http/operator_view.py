@@ -27,7 +27,7 @@ def past_events(site: Site, most: int) -> list[Json]:
 
 
 def operator_state(snapshot: Snapshot, site: Site) -> OperatorState:
-    now, problems = snapshot.now, snapshot.health_problems
+    now, health = snapshot.now, snapshot.health
     levels: dict[str, tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
     try:
         plans, events = past_plans(site, MOST_LISTED), past_events(site, _EVENTS_SHOWN)
@@ -38,7 +38,7 @@ def operator_state(snapshot: Snapshot, site: Site) -> OperatorState:
             levels[tank][1].append(level_m)
     except InputError:
         plans, events = list(filter(None, [snapshot.plan])), []
-        problems.append("the stored history cannot be read")
+        health = health.with_failure("the stored history cannot be read")
     latest = snapshot.plan.sequence if snapshot.plan else None
     return OperatorState(
         site=site,
@@ -47,7 +47,8 @@ def operator_state(snapshot: Snapshot, site: Site) -> OperatorState:
         inputs=snapshot.inputs,
         events=events,
         calibration=snapshot.calibration,
-        problems=problems,
+        condition=health.overall_state,
+        reasons=health.all_reasons,
         plan=snapshot.plan,
         plans=[plan for plan in plans if latest is None or plan.sequence <= latest],
         ran=snapshot.ran,

@@ -26,6 +26,7 @@ from scheduler_service.daemon.http.operator_view import (
     past_plans,
 )
 from scheduler_service.daemon.http.snapshot import Snapshot
+from scheduler_service.daemon.ingest.commands import CalibrateBody, OutageBody, RollbackBody
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
 from scheduler_service.web.operator_page import operator_page
@@ -91,9 +92,9 @@ def _reading(snapshot: Callable[[], Snapshot]) -> APIRouter:
     @router.get("/healthz", response_model=shapes.Health, responses=_answers({503: shapes.Health}))
     async def health() -> Response:
         """200 while a recent plan is being advised from usable levels; otherwise 503."""
-        problems = snapshot().health_problems
+        failures = snapshot().health.failures
         return JSONResponse(
-            {"healthy": not problems, "reasons": problems}, 503 if problems else 200
+            {"healthy": not failures, "reasons": failures}, 503 if failures else 200
         )
 
     @router.get("/metrics", response_class=Response)
@@ -163,17 +164,17 @@ def _commanding(commands: CommandQueue, token: Callable[[], str]) -> APIRouter:
     async def replan(wait: Wait = False) -> Response:
         return await carry_out("plan", {}, _PLAN_WITHIN_S if wait else _REFUSAL_WITHIN_S)
 
-    @router.post("/outage", openapi_extra=_body(shapes.Outage))
+    @router.post("/outage", openapi_extra=_body(OutageBody))
     async def outage(request: Request) -> Response:
         """Take a pump out of service, or put it back."""
         return await carry_out("outage", await _read_object(request), _REPLY_WITHIN_S)
 
-    @router.post("/calibrate", openapi_extra=_body(shapes.Calibrate))
+    @router.post("/calibrate", openapi_extra=_body(CalibrateBody))
     async def calibrate(request: Request, wait: Wait = False) -> Response:
         within_s = _PLAN_WITHIN_S if wait else _REFUSAL_WITHIN_S
         return await carry_out("calibrate", await _read_object(request), within_s)
 
-    @router.post("/rollback", openapi_extra=_body(shapes.Rollback))
+    @router.post("/rollback", openapi_extra=_body(RollbackBody))
     async def rollback(request: Request) -> Response:
         """Go back to an earlier version of the model."""
         return await carry_out("rollback", await _read_object(request), _REPLY_WITHIN_S)
@@ -186,8 +187,20 @@ def _answers(models: Mapping[int, object]) -> dict[int | str, dict[str, Any]]:
 
 
 def _body(shape: type[BaseModel]) -> Json:
-    """Described only: the body is checked by the same code as the MQTT command's."""
-    return {"requestBody": {"content": {"application/json": {"schema": shape.model_json_schema()}}}}
+    """The loop checks the body against this shape, as it does an MQTT command's."""
+    schema = _inlined(whole := shape.model_json_schema(), whole.pop("$defs", {}))
+    return {"requestBody": {"content": {"application/json": {"schema": schema}}}}
+
+
+def _inlined(schema: Any, definitions: Json) -> Any:
+    """OpenAPI looks references up in the whole document, where these definitions are not."""
+    if isinstance(schema, list):
+        return [_inlined(each, definitions) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    if "$ref" in schema:
+        return _inlined(definitions[schema["$ref"].rpartition("/")[2]], definitions)
+    return {key: _inlined(value, definitions) for key, value in schema.items()}
 
 
 async def _read_object(request: Request) -> Json:

@@ -1,4 +1,4 @@
-"""The shapes of the HTTP API, for its OpenAPI description. Plans and fits have their own modules."""
+"""The shapes of the HTTP API's answers, for its OpenAPI description."""
 
 from datetime import datetime
 from typing import Any, Literal
@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from scheduler_service.calibration.result import Calibration
-from scheduler_service.site.model import Window
+from scheduler_service.daemon.ingest.inputs import Outage
 from scheduler_service.site.sensors import Kind
 
 
@@ -29,7 +29,7 @@ class PumpStatus(BaseModel):
     advised: bool | None
     measured: bool | None
     starts_in_24h: int
-    outages: list[Window]
+    outages: list[Outage]
 
 
 class ForecastStatus(BaseModel):
@@ -91,26 +91,3 @@ class Reply(BaseModel):
     ok: bool
     result: dict[str, Any] | Literal["accepted"] | None = None
     error: str | None = None
-
-
-class Outage(BaseModel):
-    pump: str
-    start: datetime | None = Field(None, description="Default: now")
-    end: datetime | None = Field(None, description="Default: until cleared")
-    duration: str | None = Field(None, examples=["4h"])
-    clear: bool = False
-
-
-class Rollback(BaseModel):
-    version: int | None = Field(None, description="Default: the one that the present one replaced")
-
-
-class Calibrate(BaseModel):
-    """Empty, to calibrate from the history."""
-
-    time: datetime | None = None
-    pressures: dict[str, float] = {}
-    flows: dict[str, float] = {}
-    levels: dict[str, float] = {}
-    pumps: dict[str, float] = {}
-    readings: list[dict[str, Any]] = Field([], description="More such sets, each with its time")

@@ -6,8 +6,9 @@ from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
-from connectors.times import format_duration, format_utc
+from connectors.times import format_utc
 from scheduler_service.daemon.control.controller import Controller
+from scheduler_service.daemon.control.health import Health
 from scheduler_service.daemon.control.publisher import Json
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.state.pumps import Switch
@@ -16,14 +17,13 @@ from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Kind
 
 _LOOP_STALLED_AFTER_S = 30
-_REPLANS_MISSED = 3
 
 
 @dataclass(frozen=True)
 class Snapshot:
     status: Json = field(default_factory=lambda: {"state": "waiting", "reasons": ["starting"]})
     plan: Plan | None = None
-    ailments: tuple[str, ...] = ("the daemon is starting",)
+    health_when_taken: Health = field(default_factory=Health)
     calibration: Json | None = None
     site: Site | None = None
     latest: dict[tuple[Kind, str], Reading] = field(default_factory=dict)
@@ -31,9 +31,11 @@ class Snapshot:
     taken_at: float = field(default_factory=time.monotonic)
 
     @property
-    def health_problems(self) -> list[str]:
-        stalled = time.monotonic() - self.taken_at > _LOOP_STALLED_AFTER_S
-        return [*self.ailments, *(["the control loop has stalled"] if stalled else [])]
+    def health(self) -> Health:
+        """A stalled loop cannot report itself, so that is added here."""
+        if time.monotonic() - self.taken_at > _LOOP_STALLED_AFTER_S:
+            return self.health_when_taken.with_failure("the control loop has stalled")
+        return self.health_when_taken
 
     @property
     def now(self) -> datetime:
@@ -85,46 +87,34 @@ def take_snapshot(
     controller: Controller, now: datetime, links: Json, calibration: Json | None
 ) -> Snapshot:
     """`links` tells of the broker, InfluxDB and the calibration process."""
-    site, situation, plan = controller.site, controller.situation, controller.following()
+    site, state, plan = controller.site, controller.state, controller.following()
     estimates, histories = (
-        situation.estimates(now, plan is not None),
-        situation.pumps.histories(now),
+        state.estimates(now, plan is not None),
+        state.pumps.histories(now),
     )
     tanks = {}
     for name, estimate in estimates.items():
-        heard_at = situation.levels.heard_at(name)
+        heard_at = state.levels.heard_at(name)
         age_s = None if heard_at is None else round((now - heard_at).total_seconds(), 1)
         tanks[name] = {"level_m": estimate.level_m, "age_s": age_s, "doubt": estimate.doubt}
     pumps = {
         name: {
             "advised": controller.advised_state(name),
-            "measured": situation.measured_state(name, now),
+            "measured": state.measured_state(name, now),
             "starts_in_24h": len(histories[name].started_ago_s) if name in histories else 0,
-            "outages": [
-                {"start": format_utc(window.start), "end": format_utc(window.end)}
-                for window in situation.outlook.outages.get(name, [])
-                if window.end > now
-            ],
+            "outages": state.outages.to_json(name, now),
         }
         for name in site.pumps
     }
     plan_age_s = None if plan is None else (now - plan.issued_at).total_seconds()
-    ailments = [e.doubt or "" for e in estimates.values() if e.level_m is None]
-    oldest_s = _REPLANS_MISSED * max(site.service.replan_every_s, site.planning.step_s)
-    if plan_age_s is None:
-        ailments.append("no plan is being advised")
-    elif plan_age_s > oldest_s + site.planning.time_limit_s:
-        ailments.append(f"the plan is {format_duration(plan_age_s)} old")
-    if not links["broker_connected"]:
-        ailments.append("there is no connection to the broker")
     status = {
-        **controller.journal.status,
+        **controller.status.latest,
         "time": format_utc(now),
         "planning": controller.is_planning,
         "plan_age_s": plan_age_s,
-        "readings": controller.journal.reading_count,
-        "malformed_messages": controller.journal.malformed_count,
-        "forecast": controller.forecast_record.to_status(),
+        "readings": controller.counts.readings,
+        "malformed_messages": controller.counts.malformed,
+        "forecast": state.forecast_scores.to_status(),
         "tanks": tanks,
         "pumps": pumps,
         **links,
@@ -132,9 +122,9 @@ def take_snapshot(
     return Snapshot(
         status,
         controller.in_force(),
-        tuple(ailments),
+        controller.health,
         calibration,
         site,
-        dict(situation.latest),
-        situation.pumps.switches(),
+        dict(state.telemetry.latest),
+        state.pumps.switches(),
     )

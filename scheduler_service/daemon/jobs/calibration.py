@@ -1,6 +1,6 @@
 """One calibration for the daemon: gather the readings, and fit. It runs in a process of its own."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -30,6 +30,7 @@ class CalibrationRequest:
     now: datetime
     given: tuple[Point, ...] = ()  # readings to use in place of the stored pressures and flows
     only_if_drifting: bool = False
+    unsaved: tuple[Reading, ...] = ()  # the newest, which the state file does not hold yet
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ def run_calibration(request: CalibrationRequest) -> CalibrationResult | None:
 
     site, end = request.source, request.now
     if request.only_if_drifting and not (
-        _has_a_day(site, end) and _is_drifting(request.in_use, end)
+        _has_a_day(site, end, request.unsaved)
+        and _is_drifting(request.in_use, end, request.unsaved)
     ):
         return None
     start = end - timedelta(seconds=site.calibration.window_s)
@@ -55,35 +57,43 @@ def run_calibration(request: CalibrationRequest) -> CalibrationResult | None:
     # Adoption is judged on held-out readings, so the daemon always holds some out.
     hold_out = max(site.calibration.hold_out, _LEAST_HOLD_OUT)
     site = replace(site, calibration=site.calibration.model_copy(update={"hold_out": hold_out}))
-    measured = _gather(site, start, end, request.given)
+    measured = _gather(site, start, end, request.given, request.unsaved)
     calibrated = calibrate(site, measured, FitOptions(), request.in_use.network)
     return CalibrationResult(calibrated.result, calibrated.model)
 
 
-def _has_a_day(site: Site, now: datetime) -> bool:
+def _has_a_day(site: Site, now: datetime, unsaved: Sequence[Reading]) -> bool:
     """A fit to a few hours bends roughness around whatever the demand then was."""
     window = timedelta(seconds=site.calibration.window_s)
-    older = stored_readings(
-        site.state_dir, now - window, now - min(_NEARLY_A_DAY, window / 2), "pressure"
+    start, end = now - window, now - min(_NEARLY_A_DAY, window / 2)
+    older = chain(
+        (r for r in unsaved if r.kind == "pressure" and start <= r.time <= end),
+        stored_readings(site.state_dir, start, end, "pressure"),
     )
     return site.influxdb is not None or next(older, None) is not None
 
 
-def _is_drifting(site: Site, now: datetime) -> bool:
+def _is_drifting(site: Site, now: datetime, unsaved: Sequence[Reading]) -> bool:
     from scheduler_service.calibration.study import Study
 
     try:
-        error_m = Study(site, _gather(site, now - _DRIFT_WINDOW, now, ())).pressure_error_m()
+        error_m = Study(
+            site, _gather(site, now - _DRIFT_WINDOW, now, (), unsaved)
+        ).pressure_error_m()
     except TooLittleData:
         return False
     return error_m is not None and error_m > site.drift_m
 
 
-def _gather(site: Site, start: datetime, end: datetime, given: tuple[Point, ...]) -> Measurements:
+def _gather(
+    site: Site, start: datetime, end: datetime, given: tuple[Point, ...], unsaved: Sequence[Reading]
+) -> Measurements:
     kinds = ("level", "pump") if given else HYDRAULIC_KINDS
     sources: list[Iterable[Reading]] = [
         stored_readings(site.state_dir, start, end, kind) for kind in kinds
     ]
+    fresh = (r for r in unsaved if r.kind in kinds and start <= r.time <= end)
+    sources.append(sorted(fresh, key=lambda reading: reading.time))
     if site.influxdb is not None:
         with suppress(InputError):  # the store has the recent past, and status tells of the outage
             sources.append(

@@ -8,8 +8,11 @@ from typing import Any
 
 from connectors.errors import list_some, sentence
 from connectors.times import HOUR_S
-from scheduler_service.daemon.jobs.demand_forecast import SCORED_HOURS, ForecastRecord, look_ahead
-from scheduler_service.daemon.jobs.valve_states import Recent, infer_states
+from scheduler_service.daemon.jobs.demand_forecast import forecast_demand
+from scheduler_service.daemon.jobs.valve_states import infer_states
+from scheduler_service.daemon.state.forecast_scores import SCORED_HOURS, ExpectedDemand, Source
+from scheduler_service.daemon.state.metered_demand import MeteredDemand
+from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import SearchOptions, plan_site
@@ -36,8 +39,11 @@ class ReplanRequest:
     from_now: Conditions
     on_grid: Conditions | None  # from the start of the running step, if a plan is being followed
     wants_fresh: bool  # look for the cheapest plan even if the one in force would do
-    record: ForecastRecord = field(default_factory=ForecastRecord)
-    recent: Recent | None = None
+    metered: MeteredDemand | None = None
+    wants_expected_demand: bool = False  # to score it once the meters show what came
+    margin: float = 0.0  # the forecast's usual error
+    held_margin: float | None = None  # by the last plan, if less than that
+    recent: RecentOperation | None = None
 
 
 @dataclass(frozen=True)
@@ -45,60 +51,64 @@ class ReplanResult:
     plan: Plan
     verdict: str
     lowered: Sequence[str] = ()  # tanks that it cannot refill
-    record: ForecastRecord | None = None
-    link_states: dict[str, str] = field(default_factory=dict)
+    forecast_source: Source = "patterns"
+    expected_demand: ExpectedDemand | None = None
+    held_margin: float | None = None
+    valve_states: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class _Stance:
-    margin: float
+class _SafetyMargins:
+    demand_margin: float
     reserve: float
     warnings: list[str]
 
 
 def choose_plan(request: ReplanRequest, workers: Workers) -> ReplanResult:
     """Plan with the forecast's own margin and the reserve, and give up each only if need be."""
-    site, recent = request.site, request.recent
-    outlook = look_ahead(site, request.from_now.forecasts, request.record, request.now)
-    site = replace(site, zones=outlook.zones | site.zones)
-    demand = (
-        [each.on_clock(site.zones, recent.start) for each in outlook.forecasts] if recent else []
+    site, recent, incoming = request.site, request.recent, request.from_now.forecasts
+    demand = forecast_demand(
+        site, incoming, request.metered, request.wants_expected_demand, request.now
     )
-    link_states = infer_states(site, recent, request.from_now.link_states, demand)
-    for stance in _stances(site, outlook.margin, outlook.record):
+    site = replace(site, zones=demand.zones | site.zones)
+    series = (
+        [each.on_clock(site.zones, recent.start) for each in demand.forecasts] if recent else []
+    )
+    valve_states = infer_states(site, recent, request.from_now.link_states, series)
+    for margins in _margins_to_try(site, request.margin, request.held_margin):
         news: dict[str, Any] = {
-            "forecasts": outlook.forecasts,
-            "early_margin": stance.margin,
-            "reserve": stance.reserve,
+            "forecasts": demand.forecasts,
+            "early_margin": margins.demand_margin,
+            "reserve": margins.reserve,
             "early_margin_s": max(SCORED_HOURS * HOUR_S, site.service.replan_every_s),
-            "link_states": link_states,
-            "warnings": [*request.from_now.warnings, *outlook.warnings, *stance.warnings],
+            "link_states": valve_states,
+            "warnings": [*request.from_now.warnings, *demand.warnings, *margins.warnings],
         }
         on_grid = request.on_grid and replace(request.on_grid, **news)
         posed = replace(
             request, site=site, from_now=replace(request.from_now, **news), on_grid=on_grid
         )
-        if (choice := _Chooser(posed, workers).choose()).plan.feasible:
+        if (result := _Chooser(posed, workers).choose()).plan.feasible:
             break
-    held = stance.margin if stance.warnings else None
-    record = outlook.record.model_copy(update={"held_margin": held})
-    return replace(choice, record=record, link_states=link_states)
+    return replace(
+        result,
+        forecast_source=demand.source,
+        expected_demand=demand.expected,
+        held_margin=margins.demand_margin if margins.warnings else None,
+        valve_states=valve_states,
+    )
 
 
-def _stances(site: Site, margin: float, record: ForecastRecord) -> Iterator[_Stance]:
-    """The wariest first. A margin that lately could not be held is asked for again by halves."""
+def _margins_to_try(site: Site, margin: float, held: float | None) -> Iterator[_SafetyMargins]:
+    """The widest first. After a margin that could not be held, at most double the last."""
     reserve, warnings = site.service.reserve, []
     if margin > site.planning.demand_margin:
-        asked = (
-            margin
-            if record.held_margin is None
-            else min(margin, max(2 * record.held_margin, margin / 2))
-        )
-        yield _Stance(asked, reserve, [] if asked == margin else [_LESS_MARGIN])
+        asked = margin if held is None else min(margin, max(2 * held, margin / 2))
+        yield _SafetyMargins(asked, reserve, [] if asked == margin else [_LESS_MARGIN])
         warnings.append(_NO_MARGIN)
-    yield _Stance(0.0, reserve, warnings)
+    yield _SafetyMargins(0.0, reserve, warnings)
     if any(site.with_reserve(name, reserve) != band for name, band in site.tanks.items()):
-        yield _Stance(0.0, 0.0, [*warnings, _NO_RESERVE])
+        yield _SafetyMargins(0.0, 0.0, [*warnings, _NO_RESERVE])
 
 
 class _Chooser:

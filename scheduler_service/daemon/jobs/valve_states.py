@@ -5,13 +5,11 @@ it wrongly predicts its tank moving in the wrong direction.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import datetime
 
 import numpy as np
 
+from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.editing.controls import (
-    Run,
     impose_runs,
     level_switched,
     release_pumps,
@@ -24,19 +22,11 @@ from scheduler_service.site.model import Site
 _CLEARLY_BETTER, _LEAST_GAIN_M = 0.5, 0.03
 
 
-@dataclass(frozen=True)
-class Recent:
-    """The last hour or so."""
-
-    start: datetime
-    length_s: int
-    levels_then_m: Mapping[str, float]
-    levels_now_m: Mapping[str, float]
-    runs: Mapping[str, Sequence[Run]]  # of the scheduled pumps
-
-
 def infer_states(
-    site: Site, recent: Recent | None, believed: Mapping[str, str], demand: Sequence[DemandSeries]
+    site: Site,
+    recent: RecentOperation | None,
+    believed: Mapping[str, str],
+    demand: Sequence[DemandSeries],
 ) -> dict[str, str]:
     """Replay the recent past with each valve in each state, and keep what explains the levels."""
     switched = level_switched(site.network)
@@ -58,7 +48,7 @@ def infer_states(
 
 
 def _replay(
-    site: Site, recent: Recent, states: Mapping[str, str], demand: Sequence[DemandSeries]
+    site: Site, recent: RecentOperation, states: Mapping[str, str], demand: Sequence[DemandSeries]
 ) -> tuple[dict[str, float], dict[str, str]]:
     """How far each tank ends from its level now, and how each valve ends."""
     network, speeds = site.network, {name: pump.speed for name, pump in site.pumps.items()}

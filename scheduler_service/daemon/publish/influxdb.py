@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _GRID_S = 300  # plans are sampled on one grid, so that each overwrites the one before
 _RETRY_S = (0.5, 30.0)
+_SAVE_EVERY_S = 1.0  # each save waits for the disk
 _MOST_UNSTORED = 100_000
 _MILLISECOND = timedelta(milliseconds=1)
 
@@ -36,6 +37,7 @@ class InfluxPublisher(Publisher):
         self._sender = ThreadPoolExecutor(1, "influx")
         self._sending: tuple[int, Future[None]] | None = None
         self._pause_s, self._next_try = _RETRY_S[0], 0.0
+        self._next_save = 0.0
         self._last_stamp = datetime.min.replace(tzinfo=UTC)
         self.problem: str | None = None
         self.dropped_points = 0
@@ -96,7 +98,8 @@ class InfluxPublisher(Publisher):
 
     def step(self) -> None:
         try:
-            self._save()
+            if time.monotonic() >= self._next_save:
+                self._save()
             if self._sending is not None and self._sending[1].done():
                 self._finish(*self._sending)
             if (
@@ -106,13 +109,13 @@ class InfluxPublisher(Publisher):
             ):
                 last, lines = self._store.peek_outbox()
                 self._sending = last, self._sender.submit(self._influx.write, lines)
-        except StoreError:  # the journal raises the alarm; points wait here meanwhile
+        except StoreError:  # the controller reports it; points wait here meanwhile
             self.dropped_points += len(self._lines[:-_MOST_UNSTORED])
             del self._lines[:-_MOST_UNSTORED]
 
     def close(self) -> None:
         """What is unsent stays in the outbox. Sending a point twice only overwrites it."""
-        self._next_try = float("inf")
+        self._next_try, self._next_save = float("inf"), 0.0
         self.step()
         self._sender.shutdown(wait=False, cancel_futures=True)
         self._influx.close()
@@ -136,7 +139,7 @@ class InfluxPublisher(Publisher):
     def _save(self) -> None:
         if self._lines:
             self.dropped_points += self._store.add_to_outbox(self._lines, self._most_points)
-            self._lines = []
+            self._lines, self._next_save = [], time.monotonic() + _SAVE_EVERY_S
 
     def _finish(self, last: int, sent: Future[None]) -> None:
         self._sending, problem = None, None

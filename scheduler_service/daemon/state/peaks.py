@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
 
+from pydantic import BaseModel
+
+from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.formulation.billing import PeakKey
 from scheduler_service.site.model import Site
 from tariffs.tariff import DemandCharge
@@ -17,27 +19,25 @@ class _Window:
     kws: float = 0.0
 
 
+class _StoredPeaks(BaseModel):
+    peaks: list[tuple[str, str, datetime, float]] = []  # meter, charge, billing period, kW
+    stated: list[tuple[str, str, float]] = []  # what the site file last said
+
+
 class PeakLog:
     """Time with no known load counts as none, so a peak is never overstated."""
 
-    def __init__(self, stored: dict[str, Any]) -> None:
-        self.peaks_kw: dict[PeakKey, float] = {
-            (meter, charge, datetime.fromisoformat(period)): kw
-            for meter, charge, period, kw in stored.get("peaks", [])
-        }
-        self._stated_kw = {(meter, charge): kw for meter, charge, kw in stored.get("stated", [])}
+    def __init__(self, writer: Writer) -> None:
+        self._stored = Fact(writer, "peaks", _StoredPeaks, _StoredPeaks())
+        self.peaks_kw: dict[PeakKey, float] = {row[:3]: row[3] for row in self._stored.value.peaks}
+        self._stated_kw = {row[:2]: row[2] for row in self._stored.value.stated}
         self._windows: dict[tuple[str, str], _Window] = {}
         self._loads_kw: dict[str, float] = {}
         self._since: datetime | None = None
-        self.unsaved = False
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "peaks": [
-                [m, c, period.isoformat(), kw] for (m, c, period), kw in self.peaks_kw.items()
-            ],
-            "stated": [[*key, kw] for key, kw in self._stated_kw.items()],
-        }
+    def reconcile(self, site: Site, now: datetime) -> None:
+        """Take up peaks that the site file states. Those of a removed meter stay: they are billed."""
+        self.follow(site, {}, now)
 
     def follow(self, site: Site, loads_kw: dict[str, float], now: datetime) -> None:
         """Book the loads last given up to now, and hold these from now on."""
@@ -55,9 +55,10 @@ class PeakLog:
     def _take_stated(self, meter: str, charge: DemandCharge, kw: float, now: datetime) -> None:
         """A figure in the site file sets the peak of the period in which it is first seen."""
         if self._stated_kw.get((meter, charge.name), 0.0) != kw:
-            self._stated_kw[meter, charge.name], self.unsaved = kw, True
+            self._stated_kw[meter, charge.name] = kw
             if kw:
                 self.peaks_kw[meter, charge.name, charge.period_start(now)] = kw
+            self._save()
 
     def _book(self, meter: str, charge: DemandCharge, since: datetime, now: datetime) -> None:
         while since < now:
@@ -79,4 +80,10 @@ class PeakLog:
             periods = sorted({key[2], *(k[2] for k in self.peaks_kw if k[:2] == key[:2])})
             for period in periods[:-2]:
                 self.peaks_kw.pop((*key[:2], period), None)
-            self.peaks_kw[key], self.unsaved = round(kw, 3), True
+            self.peaks_kw[key] = round(kw, 3)
+            self._save()
+
+    def _save(self) -> None:
+        peaks = [(*key, kw) for key, kw in self.peaks_kw.items()]
+        stated = [(*key, kw) for key, kw in self._stated_kw.items()]
+        self._stored.set(_StoredPeaks(peaks=peaks, stated=stated))

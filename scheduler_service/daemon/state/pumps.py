@@ -5,9 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 from connectors.times import DAY_S
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.hydraulics.editing.controls import Run
 from scheduler_service.planning.plan import Plan
-from scheduler_service.site.model import PumpHistory
+from scheduler_service.site.model import PumpHistory, Site
 
 _ON_TIME = timedelta(minutes=5)
 _LONG_AGO = datetime(2000, 1, 1, tzinfo=UTC)
@@ -16,20 +17,20 @@ Switch = tuple[datetime, bool]
 
 
 class PumpLog:
-    def __init__(self, stored: dict[str, list[tuple[str, bool]]]) -> None:
-        self._switches: dict[str, list[Switch]] = {
-            pump: [(datetime.fromisoformat(time), running) for time, running in switches]
-            for pump, switches in stored.items()
-        }
+    def __init__(self, writer: Writer) -> None:
+        self._stored: Fact[dict[str, list[Switch]]] = Fact(
+            writer, "switches", dict[str, list[Switch]], {}
+        )
+        self._switches = self._stored.value
         self._readings: dict[str, Reading] = {}
         self._confirmed_at: dict[str, datetime] = {}
-        self.unsaved = False
 
-    def to_json(self) -> dict[str, list[tuple[str, bool]]]:
-        return {
-            pump: [(time.isoformat(), running) for time, running in switches]
-            for pump, switches in self._switches.items()
-        }
+    def reconcile(self, site: Site) -> None:
+        """Forget pumps that the model no longer has."""
+        for pump in self._switches.keys() - site.pumps.keys():
+            del self._switches[pump]
+            self._readings.pop(pump, None)
+            self._stored.save()
 
     def note(self, reading: Reading, plan: Plan | None) -> None:
         pump, latest = reading.element, self._readings.get(reading.element)
@@ -98,7 +99,7 @@ class PumpLog:
         switches.append((time if switches or running else _LONG_AGO, running))
         while len(switches) > 1 and switches[1][0] < time - timedelta(days=2):
             del switches[0]
-        self.unsaved = True
+        self._stored.save()
 
 
 def _on_schedule(plan: Plan | None, pump: str, time: datetime) -> datetime:

@@ -10,7 +10,6 @@ import pytest
 
 from connectors.influx import line
 from scheduler_service.daemon.control import recalibration
-from scheduler_service.daemon.control.recalibration import Recalibrator
 from scheduler_service.daemon.ingest.inputs import CalibrateCommand, Reading
 from scheduler_service.daemon.jobs.calibration import CalibrationRequest, run_calibration
 from scheduler_service.daemon.storage.model_versions import ModelVersions
@@ -64,6 +63,7 @@ def level_error_m(site, real, document):
     return max(abs(a - b) for a, b in zip(levels_m, plan.tanks["Tower"].level_m, strict=False))
 
 
+@pytest.mark.long
 def test_pressures_over_mqtt_give_a_model_that_predicts_levels_better(
     live_site, scada, start_daemon, influxdb
 ):
@@ -156,13 +156,16 @@ def recalibrate(tmp_path, workers, cleanup):
         daemon = cleanup.enter_context(
             closing(
                 OfflineDaemon(
-                    site, MONDAY, SearchOptions(max_evaluations=50), InlinePlanner(workers)
+                    site,
+                    MONDAY,
+                    SearchOptions(max_evaluations=50),
+                    InlinePlanner(workers),
+                    [],
+                    lambda: LocalWorkers(1),
                 )
             )
         )
-        models = ModelVersions(daemon.store, site)
-        recalibrator = Recalibrator(models, daemon.controller, daemon.store, lambda: daemon.now)
-        cleanup.callback(recalibrator.cancel)
+        models, recalibrator = daemon.models, daemon.recalibrator
         daemon.now += timedelta(days=2)
         for kind, name, time, value in two_days(site, real_of(site), daemon.now):
             daemon.controller.handle(Reading(kind, name, value, time, is_backfill=True))
@@ -202,23 +205,21 @@ def test_a_fit_that_points_to_a_leak_is_not_adopted(recalibrate):
 
 
 @pytest.mark.parametrize(("blow", "word"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "hung")])
+@pytest.mark.long
 def test_a_calibration_that_crashes_or_hangs_changes_nothing(
     tmp_path, workers, cleanup, monkeypatch, blow, word
 ):
     site = make_site(tmp_path)
-    daemon = cleanup.enter_context(
-        closing(OfflineDaemon(site, MONDAY, SearchOptions(), InlinePlanner(workers)))
+    process = LocalWorkers(1)
+    daemon = OfflineDaemon(
+        site, MONDAY, SearchOptions(), InlinePlanner(workers), [], lambda: process
     )
-    models, process = ModelVersions(daemon.store, site), LocalWorkers(1)
-    recalibrator = Recalibrator(
-        models, daemon.controller, daemon.store, lambda: MONDAY, lambda: process
-    )
+    models, recalibrator = cleanup.enter_context(closing(daemon)).models, daemon.recalibrator
     monkeypatch.setattr(recalibration, "_GRACE_S", -1e6 if blow == signal.SIGSTOP else 90)
     os.kill(pid := process.submit(os.getpid).result(), signal.SIGSTOP)
     recalibrator.handle(CalibrateCommand(1))
     os.kill(pid, blow)
     eventually(lambda: recalibrator.tick() or not recalibrator.is_busy, "the failure")
-    daemon.controller.journal.flush(None, 1e6, at_once=True)
     assert word in stored_documents(site.state_dir, "events", 1)[0]
     assert models.site.model_version == 0
 

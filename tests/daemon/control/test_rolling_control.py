@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 
 from scheduler_service.daemon.control.publisher import Publisher
-from scheduler_service.daemon.control.timetable import DAILY, Timetable
-from scheduler_service.daemon.ingest.inputs import OutageCommand, PlanCommand, Reading
+from scheduler_service.daemon.control.timetable import Timetable
+from scheduler_service.daemon.control.triggers import Cause
+from scheduler_service.daemon.ingest.commands import decode_command
+from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCommand, Reading
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import steady_truth
-from scheduler_service.site.model import Window
 from tariffs.price_list import PriceList
 from tariffs.prices import Price
 from tests.support.sites import MONDAY, make_site
@@ -85,6 +86,7 @@ def states(plan, start, hours):
     ]
 
 
+@pytest.mark.long
 def test_four_days_with_more_demand_than_modelled(make_rig):
     rig = make_rig(f"{LIMITS}[service]\nreplan_every = '3h'")
     with closing(plant_for(rig, 96 * HOUR, 1.06)) as plant:
@@ -100,9 +102,11 @@ def test_four_days_with_more_demand_than_modelled(make_rig):
         assert (starts_s[2:] - starts_s[:-2] >= 86400).all()
         assert (stops_s - starts_s[: len(stops_s)] >= 7200).all()
     assert [plan.sequence for plan in rig.said.plans] == list(range(1, len(rig.said.plans) + 1))
-    assert sum(DAILY in plan.reason for plan in rig.said.plans) == 3
+    assert sum(Cause.DAILY.value in plan.reason for plan in rig.said.plans) == 3
     assert all(
-        plan.tanks["Tower"].end_level_m == 3 for plan in rig.said.plans if DAILY in plan.reason
+        plan.tanks["Tower"].end_level_m == 3
+        for plan in rig.said.plans
+        if Cause.DAILY.value in plan.reason
     )
 
 
@@ -151,14 +155,14 @@ def test_an_outage_stops_the_pump_at_once_and_survives_a_restart(make_rig):
     plan = rig.tell(level=0.5)
     assert plan.pumps["A"].is_running(MONDAY)
     rig.now += 10 * MINUTE
-    rig.controller.handle(OutageCommand("x", "A", Window(rig.now, rig.now + 30 * HOUR)))
+    rig.controller.handle(OutageCommand("x", "A", Outage(rig.now, rig.now + 30 * HOUR)))
     rig.controller.tick()
     assert (rig.said.replies[0]["ok"], rig.said.advices["A"][-1].running) == (True, False)
     rig.close()
     again = make_rig(now=rig.now)
     replanned = again.tell(level=0.6)
     assert (replanned.sequence, replanned.pumps["A"].runs) == (2, [])
-    assert again.controller.situation.pumps.histories(again.now)["B"].started_ago_s == (600,)
+    assert again.controller.state.pumps.histories(again.now)["B"].started_ago_s == (600,)
 
 
 def test_forecasts_and_prices_survive_a_restart(make_rig):
@@ -166,7 +170,19 @@ def test_forecasts_and_prices_survive_a_restart(make_rig):
     prices = PriceList("in/prices", (Price(MONDAY, MONDAY + HOUR, -0.2),))
     rig.tell(prices, Forecast("day", MONDAY, 3600, (0.9,) * 30, False), level=3)
     rig.close()
-    assert make_rig().controller.situation.outlook == rig.controller.situation.outlook
+    before, after = rig.controller.state, make_rig().controller.state
+    assert after.prices.live == before.prices.live == prices
+    assert [forecast.values for forecast in after.forecasts.current(MONDAY)] == [(0.9,) * 30]
+
+
+def test_an_outages_reason_is_reported_and_kept(make_rig):
+    rig = make_rig()
+    body = b'{"pump": "A", "duration": "4h", "reason": "new\\nbearings"}'
+    rig.tell(decode_command(rig.controller.site, "outage", body, MONDAY))
+    assert rig.said.events[0]["message"] == "Pump A has an outage (new bearings)."
+    rig.close()
+    (outage,) = make_rig().controller.state.outages.to_json("A", MONDAY)
+    assert (outage["end"], outage["reason"]) == ("2026-06-01T04:00:00Z", "new bearings")
 
 
 def test_a_retained_value_of_unknown_age_does_not_displace_a_fresh_one(make_rig):
@@ -288,7 +304,7 @@ def test_the_daily_plan_comes_once_a_day_when_the_clocks_change(tmp_path, first_
     site = make_site(tmp_path, "timezone = 'Europe/Berlin'\n[service]\ndaily_plan_at = '02:30'")
     start = datetime.fromisoformat(first_day).replace(tzinfo=UTC)
     timetable, moments = Timetable(site, start), (start + n * 10 * MINUTE for n in range(6 * 60))
-    fired = [moment for moment in moments if DAILY in timetable.due(moment)]
+    fired = [moment for moment in moments if Cause.DAILY in timetable.due(moment)]
     assert [moment.astimezone(site.zone).day for moment in fired] == [
         start.day + n for n in range(3)
     ]
@@ -298,7 +314,7 @@ def test_the_daily_plan_comes_once_a_day_when_the_clocks_change(tmp_path, first_
 
 def test_a_daily_plan_that_is_late_is_still_made_once(tmp_path):
     timetable = Timetable(make_site(tmp_path), MONDAY)
-    assert [timetable.due(MONDAY + 80 * HOUR) for _ in range(2)] == [[DAILY], []]
+    assert [timetable.due(MONDAY + 80 * HOUR) for _ in range(2)] == [[Cause.DAILY], []]
 
 
 def test_the_months_peak_is_metered_kept_across_a_restart_and_let_go(make_rig, tmp_path):
@@ -319,6 +335,7 @@ def test_the_months_peak_is_metered_kept_across_a_restart_and_let_go(make_rig, t
     assert so_far_kw(rig.tell(PlanCommand(2), level=3.1, after=13 * HOUR)) == [0]
 
 
+@pytest.mark.long
 def test_without_a_power_reading_the_peak_comes_from_the_pumps_that_ran(make_rig, tmp_path):
     (tmp_path / "t.toml").write_text("price_per_kwh = 0.1\n[[demand_charges]]\nprice_per_kw = 9")
     rig = make_rig("tariff = 't.toml'\n[meters.site]\nother_load_kw = 4")
@@ -326,6 +343,6 @@ def test_without_a_power_reading_the_peak_comes_from_the_pumps_that_ran(make_rig
         while plant.now < MONDAY + 12 * HOUR:
             rig.drive(plant, Instruments(rig.controller.site))
         drawn_kw = plant.history.pump_kw.sum(axis=1).max() + 4
-    (peak_kw,) = rig.controller.situation.peaks.peaks_kw.values()
+    (peak_kw,) = rig.controller.state.peaks.peaks_kw.values()
     assert drawn_kw > 20
     assert peak_kw == pytest.approx(drawn_kw, rel=0.03)

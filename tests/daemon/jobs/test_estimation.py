@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from scheduler_service.daemon.ingest.inputs import Reading
-from scheduler_service.daemon.jobs.valve_states import Recent, infer_states
+from scheduler_service.daemon.jobs.valve_states import infer_states
 from scheduler_service.daemon.state.hourly import HourLog
+from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.planner import SearchOptions
@@ -25,7 +26,7 @@ def after_two_days(site, workers, *inputs):
     """The plant draws a fifth more than its model says."""
     truth, search_options = (
         steady_truth(site, MONDAY, 48 * HOUR, 1.2),
-        SearchOptions(max_evaluations=30, time_limit_s=200),
+        SearchOptions(max_evaluations=60, time_limit_s=200),
     )
     with (
         closing(Plant(site, MONDAY, 48 * HOUR, truth)) as plant,
@@ -35,7 +36,7 @@ def after_two_days(site, workers, *inputs):
             daemon.controller.handle(given)
         while plant.now < MONDAY + 48 * HOUR:
             daemon.drive(plant, Instruments(site))
-        return daemon.controller.plan, daemon.controller.forecast_record
+        return daemon.controller.plan, daemon.controller.state.forecast_scores
 
 
 def drawn_m3(plan):
@@ -43,6 +44,7 @@ def drawn_m3(plan):
     return sum(p.volume_m3 for p in plan.pumps.values()) - (levels_m[-1] - levels_m[0]) * np.pi * 81
 
 
+@pytest.mark.long
 def test_demand_is_learnt_from_inflow_less_storage(tmp_path, workers):
     plan, record = after_two_days(make_site(tmp_path, "[service]\nreplan_every = '3h'"), workers)
     modelled_m3 = 3.6 * (20 * 24.5 + 10 * 24)
@@ -51,13 +53,14 @@ def test_demand_is_learnt_from_inflow_less_storage(tmp_path, workers):
     assert "forecast from 1." in " ".join(plan.warnings)
 
 
+@pytest.mark.long
 def test_an_incoming_forecast_is_scored_and_its_error_sets_the_margin(tmp_path, workers):
     too_low = Forecast(None, MONDAY, 4 * 86400, (1.1,), is_flow=False)
     plan, record = after_two_days(
         make_site(tmp_path, "[service]\nreplan_every = '3h'"), workers, too_low
     )
     assert record.source == "incoming"
-    assert record.error == pytest.approx(0.1 / 1.1, abs=0.005)
+    assert record.error(is_incoming=True) == pytest.approx(0.1 / 1.1, abs=0.005)
     assert plan.demand_margin.percent in (9, 4.5)  # half, where the published runs are kept
 
 
@@ -84,6 +87,8 @@ def test_a_level_switched_valve_is_known_by_how_its_tank_moves(tmp_path, level_n
         PIPES=f"{VILLAGE['PIPES']}\nLink Other Town 900 200 120 0 Open",
         CONTROLS="LINK Feed OPEN IF NODE Tower ABOVE 5\nLINK Feed CLOSED IF NODE Tower BELOW 1",
     )
-    recent = Recent(MONDAY, 1800, {"Tower": 3.0}, {"Tower": level_now_m}, {"A": [], "B": []})
+    recent = RecentOperation(
+        MONDAY, 1800, {"Tower": 3.0}, {"Tower": level_now_m}, {"A": [], "B": []}
+    )
     for believed in ("OPEN", "CLOSED"):
         assert infer_states(site, recent, {"Feed": believed}, []) == {"Feed": state}

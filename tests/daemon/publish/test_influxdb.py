@@ -133,6 +133,7 @@ def test_history_comes_from_the_historian_where_a_sensor_names_one(influx, setti
     assert [(reading.element, reading.value) for reading in found] == [("Tower", 3), ("Feed", 0.02)]
 
 
+@pytest.mark.long
 def test_the_daemon_plans_without_influxdb_and_then_fills_the_dashboard(
     influxdb, settings, live_site, scada, start_daemon
 ):

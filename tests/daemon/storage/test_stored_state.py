@@ -8,9 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from scheduler_service.daemon.control.recalibration import Recalibrator
 from scheduler_service.daemon.ingest.inputs import PlanCommand, Reading, RollbackCommand
-from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.reader import stored_documents, stored_readings
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
@@ -29,14 +27,15 @@ def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, nu
     shutil.copy(STORED / f"format-{number}.sqlite", site.state_dir / "state.sqlite")
     daemon = OfflineDaemon(site, now, SearchOptions(max_evaluations=100), InlinePlanner(workers))
     store, controller = cleanup.enter_context(closing(daemon)).store, daemon.controller
-    outlook = controller.situation.outlook
+    state = controller.state
 
-    assert store.set_aside is None
+    assert (store.set_aside, daemon.writer.unreadable_facts) == (None, [])
+    assert state.end_levels.targets_m(site, now) or number == 1
     assert (controller.in_force().sequence, controller.site.model_version) == (2, 1)
     assert "Rise Out Tower 1500 300 100" in controller.site.network.inp.text
-    assert outlook.is_out("B", MONDAY + 20 * HOUR)
-    assert outlook.forecasts[0].values == (1.1,) * 48
-    assert outlook.prices.entries[0].per_kwh == 0.05
+    assert state.outages.is_out("B", MONDAY + 20 * HOUR)
+    assert state.forecasts.current(now)[0].values == (1.1,) * 48
+    assert state.prices.live.entries[0].per_kwh == 0.05
     assert store.peek_outbox()[1] == "plan,site=village cost=1 0"
     levels = stored_readings(site.state_dir, MONDAY, now, "level")
     assert [reading.value for reading in levels][:2] == [3.0, 3.01]
@@ -51,7 +50,5 @@ def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, nu
     controller.handle(PlanCommand(1))
     daemon.settle()
     assert (controller.plan.sequence, controller.plan.pumps["B"].runs) == (3, [])
-    Recalibrator(ModelVersions(store, site), controller, store, lambda: now).handle(
-        RollbackCommand(1)
-    )
+    daemon.recalibrator.handle(RollbackCommand(1))
     assert controller.site.model_version == 0

@@ -1,0 +1,61 @@
+"""How the valves stand that tank levels switch, and the recent levels which show that."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.state.pumps import PumpLog
+from scheduler_service.daemon.storage.writer import Fact, Writer
+from scheduler_service.hydraulics.editing.controls import Run, level_switched
+from scheduler_service.site.model import Site
+
+_SAMPLE_EVERY, _RECENT = timedelta(minutes=5), timedelta(minutes=45)
+
+
+@dataclass(frozen=True)
+class RecentOperation:
+    """What the tanks and pumps did in the last hour or so."""
+
+    start: datetime
+    length_s: int
+    levels_then_m: Mapping[str, float]
+    levels_now_m: Mapping[str, float]
+    runs: Mapping[str, Sequence[Run]]  # of the scheduled pumps
+
+
+class Valves:
+    def __init__(self, writer: Writer) -> None:
+        self._stored: Fact[dict[str, str]] = Fact(writer, "link_states", dict[str, str], {})
+        self._samples: deque[tuple[datetime, dict[str, float]]] = deque(maxlen=12)
+
+    @property
+    def states(self) -> dict[str, str]:
+        """The latest estimate, as [STATUS] spells it."""
+        return self._stored.value
+
+    def reconcile(self, site: Site) -> None:
+        switched = level_switched(site.network)
+        self._stored.set({link: state for link, state in self.states.items() if link in switched})
+
+    def note_estimate(self, states: dict[str, str]) -> None:
+        self._stored.set(states)
+
+    def note_levels(self, estimates: Mapping[str, Estimate], now: datetime) -> None:
+        is_due = not self._samples or abs(now - self._samples[-1][0]) >= _SAMPLE_EVERY
+        if is_due and not any(estimate.doubt for estimate in estimates.values()):
+            self._samples.append((now, {name: e.level_m or 0.0 for name, e in estimates.items()}))
+
+    def recent(self, site: Site, pumps: PumpLog, now: datetime) -> RecentOperation | None:
+        samples = [
+            (time, levels_m)
+            for time, levels_m in self._samples
+            if timedelta() <= now - time <= _RECENT and levels_m.keys() == site.tanks.keys()
+        ]
+        if len(samples) < 3:
+            return None
+        (start, then_m), (end, now_m) = samples[0], samples[-1]
+        length_s = round((end - start).total_seconds())
+        runs = {pump: pumps.runs(pump, start, length_s) for pump in site.scheduled_pumps}
+        return RecentOperation(start.replace(microsecond=0), length_s, then_m, now_m, runs)
