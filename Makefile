@@ -5,14 +5,18 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 PRODUCT := $(VENV)/.product
 READY := $(VENV)/.development
 
-.PHONY: demo test test-wheel lint install
+.PHONY: demo test test-long test-wheel lint install
 
 demo: $(PRODUCT)
 	$(BIN)/pump-scheduler demo
 
 # More test processes than two cores, as the daemon's tests mostly wait.
 test: $(READY)
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3 -m "not long"
+
+# Closed loops over simulated days, and faults around the real daemon.
+test-long: $(READY)
+	$(BIN)/pytest -n 3 -m long
 
 # The manual's commands and the main job, from a wheel with only its own dependencies.
 test-wheel: $(READY)

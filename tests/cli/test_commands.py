@@ -138,12 +138,13 @@ def test_check_tries_the_broker(tmp_path, mosquitto):
 
 
 @pytest.mark.parametrize("embedded", [True, False])
+@pytest.mark.long
 def test_the_demo_plant_follows_the_daemons_plan(request, embedded):
     broker = (
         () if embedded else ("--broker", f"127.0.0.1:{request.getfixturevalue('mosquitto').port}")
     )
     done = run_command(
-        "demo", "--hours", 3, "--max-evaluations", 150, "--time-limit", 100, "--workers", 1, *broker
+        "demo", "--hours", 3, "--max-evaluations", 400, "--time-limit", 100, "--workers", 1, *broker
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert "Saving:" in done.stdout

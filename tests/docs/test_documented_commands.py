@@ -18,7 +18,7 @@ BRIEF = ["--max-evaluations", "60", "--workers", "1"]
 SHORTENED = {
     "demo": [*BRIEF, "--hours", "1"],
     "plan": BRIEF,
-    "backtest": [*BRIEF, "--days", "0.25"],
+    "backtest": [*BRIEF, "--days", "1"],
     "design": BRIEF,
 }
 WRITING_FLAGS = ("--json", "--csv", "--inp", "--output", "--report")
@@ -55,6 +55,7 @@ def folder(tmp_path):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.name)
+@pytest.mark.long
 def test_the_commands_work_in_their_order(page, folder, mosquitto, connect, start_daemon):
     if not any(command[0] == "init" for command in commands(page)):
         assert run_command("init", "north.inp", cwd=folder).returncode == 0

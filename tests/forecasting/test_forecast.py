@@ -72,6 +72,7 @@ def test_a_short_history_corrects_the_next_hours_of_the_prior():
 
 @settings(max_examples=15)
 @given(st.integers(3, 600), st.integers(0, 23), st.sampled_from([15, 60, 1440]), st.floats(0, 0.6))
+@pytest.mark.long
 def test_nothing_after_the_start_is_seen_and_gaps_leave_no_holes(count, hour, minutes, missing):
     start, step = START + hour * HOUR, timedelta(minutes=minutes)
     whole = history(count + 50, start=start + 50 * step, step=step)
@@ -108,6 +109,7 @@ def test_the_command_keeps_the_columns_and_says_what_it_lacks(tmp_path):
 
 
 @needs_shared
+@pytest.mark.long
 def test_real_districts_are_forecast_better_than_by_last_week():
     inflow = SHARED / "demand/inflow.csv"
     done = run_command("forecast", inflow, "--timezone", "Europe/Rome", "--start", "2021-09-15")

@@ -23,12 +23,11 @@ def write_tariff(folder, charge, top=""):
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "ga", "bitabc"])
+@pytest.mark.long
 def test_the_peak_is_flattened_only_where_that_pays(tmp_path, solve, algorithm):
-    evaluations = 800 if algorithm == "auto" else 4000
-
     def peak_kw(price, settings=""):
         write_tariff(tmp_path, f"price_per_kw = {price}")
-        plan = solve(make_site(tmp_path, PEAKY + settings), evaluations, algorithm)
+        plan = solve(make_site(tmp_path, PEAKY + settings), 4000, algorithm)
         (peak,) = plan.meters["site"].demand_charges
         assert plan.feasible
         assert plan.cost.demand_charge == pytest.approx(

@@ -65,6 +65,7 @@ def test_a_tank_that_starts_at_its_floor_and_rises_has_not_been_empty(tmp_path, 
     assert (baseline.hours_empty, baseline.empty_tanks) == (0, [])
 
 
+@pytest.mark.long
 def test_three_days_are_safe_and_save_most_of_what_foresight_does(tmp_path, workers):
     trial = BacktestOptions(
         span=Window(MONDAY, MONDAY + 3 * DAY),
@@ -82,6 +83,7 @@ def test_three_days_are_safe_and_save_most_of_what_foresight_does(tmp_path, work
     assert not (tmp_path / "state").exists()
 
 
+@pytest.mark.long
 def test_recorded_demand_that_no_pump_can_meet_is_reported_as_unsafe(tmp_path):
     rows = "".join(f"2026-06-01T{hour:02}:00Z,200\n" for hour in range(24))
     (demand := tmp_path / "demand.csv").write_text(f"time,total [L/s]\n{rows}")

@@ -96,6 +96,7 @@ def test_an_operator_watches_and_commands_by_keyboard(page, hostile_site, scada,
     ("command", "headline"),
     [(["plan"], "Valid"), (["backtest", "--days", 1, "--start", "2026-06-01T00:00Z"], "Saved")],
 )
+@pytest.mark.long
 def test_a_report_stands_alone_and_keeps_ids_as_text(page, hostile_site, command, headline):
     report = hostile_site.with_name("report.html")
     done = run_command(
