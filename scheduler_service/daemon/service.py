@@ -177,6 +177,7 @@ class Service:
         controller.events.add("reloaded", "The site was reloaded.")
 
     def close(self) -> None:
+        self.controller.send_readings()
         self._writer.flush()
         self._opened.close()
 

@@ -13,7 +13,13 @@ RELEASES = {
 }
 
 
-@pytest.mark.parametrize("part", READERS)
+@pytest.mark.parametrize(
+    "part",
+    [
+        pytest.param(p, marks=pytest.mark.long) if p in ("commands", "daemon") else p
+        for p in READERS
+    ],
+)
 def test_nothing_that_was_released_is_gone(part):
     released = [
         (release, section, entry)

@@ -37,6 +37,7 @@ Clock = Callable[[], datetime]
 Trouble = Literal["broker", "prices", "reload", "store"]
 
 _DRIFT_PAUSE = timedelta(minutes=10)
+_READINGS_EVERY = timedelta(seconds=1)  # each batch for InfluxDB waits for the disk
 
 
 class Controller:
@@ -62,6 +63,7 @@ class Controller:
         self._adviser = Adviser(self.state, writer, publisher)
         self._troubles: dict[Trouble, str] = {}
         self._new_readings: list[Reading] = []
+        self._readings_sent_at = now
         self._doubted: set[str] = set()
         self._drift_noted_at: datetime | None = None
         # A plan that ran out while the daemon was away is still to be taken down.
@@ -130,7 +132,7 @@ class Controller:
         self._replanner.start_if_wanted(estimates, now)
         is_followed = followed is not None and not site.service.shadow
         state.peaks.follow(site, meter_loads_kw(state, self.plan, is_followed, now), now)
-        self._record(followed, now)
+        self._record(now)
         self.health = assess(
             state,
             estimates,
@@ -154,6 +156,11 @@ class Controller:
             self._troubles.pop(source, None)
         else:
             self._troubles[source] = reason
+
+    def send_readings(self) -> None:
+        """Pass on the readings that have come since the last call."""
+        self._publisher.readings(self._new_readings, self.following())
+        self._new_readings, self._readings_sent_at = [], self._clock()
 
     def announce_again(self) -> None:
         """For publishers that have only just been attached."""
@@ -225,10 +232,9 @@ class Controller:
             self._drift_noted_at = now
             self._triggers.add(Cause.DRIFT, list_some(tanks))
 
-    def _record(self, plan: Plan | None, now: datetime) -> None:
-        if self._new_readings:
-            self._publisher.readings(self._new_readings, plan)
-            self._new_readings = []
+    def _record(self, now: datetime) -> None:
+        if self._new_readings and abs(now - self._readings_sent_at) >= _READINGS_EVERY:
+            self.send_readings()
         self._writer.tick(now, self.site.service.keep_history_s)
         if (problem := self._writer.problem) and "store" not in self._troubles:
             self.events.add("store_failed", f"{problem}. No new plan is published until it can be.")

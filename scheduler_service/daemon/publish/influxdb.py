@@ -17,7 +17,6 @@ log = logging.getLogger(__name__)
 
 _GRID_S = 300  # plans are sampled on one grid, so that each overwrites the one before
 _RETRY_S = (0.5, 30.0)
-_SAVE_EVERY_S = 1.0  # each save waits for the disk
 _MOST_UNSTORED = 100_000
 _MILLISECOND = timedelta(milliseconds=1)
 
@@ -37,7 +36,6 @@ class InfluxPublisher(Publisher):
         self._sender = ThreadPoolExecutor(1, "influx")
         self._sending: tuple[int, Future[None]] | None = None
         self._pause_s, self._next_try = _RETRY_S[0], 0.0
-        self._next_save = 0.0
         self._last_stamp = datetime.min.replace(tzinfo=UTC)
         self.problem: str | None = None
         self.dropped_points = 0
@@ -98,8 +96,7 @@ class InfluxPublisher(Publisher):
 
     def step(self) -> None:
         try:
-            if time.monotonic() >= self._next_save:
-                self._save()
+            self._save()
             if self._sending is not None and self._sending[1].done():
                 self._finish(*self._sending)
             if (
@@ -115,7 +112,7 @@ class InfluxPublisher(Publisher):
 
     def close(self) -> None:
         """What is unsent stays in the outbox. Sending a point twice only overwrites it."""
-        self._next_try, self._next_save = float("inf"), 0.0
+        self._next_try = float("inf")
         self.step()
         self._sender.shutdown(wait=False, cancel_futures=True)
         self._influx.close()
@@ -139,7 +136,7 @@ class InfluxPublisher(Publisher):
     def _save(self) -> None:
         if self._lines:
             self.dropped_points += self._store.add_to_outbox(self._lines, self._most_points)
-            self._lines, self._next_save = [], time.monotonic() + _SAVE_EVERY_S
+            self._lines = []
 
     def _finish(self, last: int, sent: Future[None]) -> None:
         self._sending, problem = None, None

@@ -72,18 +72,18 @@ def test_a_batch_over_the_servers_size_limit_arrives_whole(influxdb, influx):
 def test_the_outbox_is_bounded_outlives_a_restart_and_arrives_later(influxdb, influx, tmp_path):
     influxdb.stop()
     with closing(Store(tmp_path)) as store:
-        outlet = InfluxPublisher(influx, "s", store, 25, lambda: MONDAY)
+        publisher = InfluxPublisher(influx, "s", store, 25, lambda: MONDAY)
         for batch in range(5):
             times = (MONDAY + timedelta(seconds=10 * batch + n) for n in range(10))
-            outlet.readings([Reading("flow", "F", batch, time) for time in times], None)
-            outlet.step()
-        assert (store.outbox_points, outlet.dropped_points) == (20, 30)
-        outlet.close()
+            publisher.readings([Reading("flow", "F", batch, time) for time in times], None)
+            publisher.step()
+        assert (store.outbox_points, publisher.dropped_points) == (20, 30)
+        publisher.close()
     influxdb.start()
     with closing(Store(tmp_path)) as store:
         adapter = Influx(influxdb.url, "pumps", "admin", INFLUX_PASSWORD, None)
-        outlet = InfluxPublisher(adapter, "s", store, 25, lambda: MONDAY)
-        eventually(lambda: outlet.step() or not store.outbox_points, "the outbox emptying")
+        publisher = InfluxPublisher(adapter, "s", store, 25, lambda: MONDAY)
+        eventually(lambda: publisher.step() or not store.outbox_points, "the outbox emptying")
     assert [row[1] for row in influxdb.query('SELECT "value" FROM "reading"')] == [3] * 10 + [
         4
     ] * 10
@@ -96,14 +96,14 @@ def test_what_happens_in_one_instant_is_all_recorded_once_and_in_order(
     second = first.model_copy(update={"sequence": 2})
     fit = {"time": MONDAY.isoformat(), "adopted": True, "reason": "asked", "result": None}
     with closing(Store(tmp_path / "state")) as store:
-        outlet = InfluxPublisher(influx, "s", store, 10**5, lambda: MONDAY)
+        publisher = InfluxPublisher(influx, "s", store, 10**5, lambda: MONDAY)
         for plan, version in ((first, 1), (second, 2), (second, 2)):  # a reload announces again
-            outlet.plan(plan)
-            outlet.calibration({**fit, "model_version": version})
+            publisher.plan(plan)
+            publisher.calibration({**fit, "model_version": version})
         for text in "ab":
-            outlet.event({"event": "outage", "message": text})
-            outlet.status({"state": text, "reasons": []})
-        eventually(lambda: outlet.step() or not store.outbox_points, "the outbox emptying")
+            publisher.event({"event": "outage", "message": text})
+            publisher.status({"state": text, "reasons": []})
+        eventually(lambda: publisher.step() or not store.outbox_points, "the outbox emptying")
 
     def column(field, measurement):
         return [row[1] for row in influxdb.query(f'SELECT "{field}" FROM "{measurement}"')]
