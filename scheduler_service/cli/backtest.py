@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -19,18 +19,24 @@ from scheduler_service.cli.terminal import aligned, show
 _SECONDS_A_DAY = 40
 
 
-def _parse_share(text: str) -> float:
+def _parse_share(text: str, least: float = 0.0) -> float:
     try:
         share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
         share = math.nan
-    if not 0 <= share <= 0.5:
-        raise typer.BadParameter(f"{text!r} is not a percentage up to 50. Write it like 10%.")
+    if not least <= share <= 0.5:
+        raise typer.BadParameter(
+            f"{text!r} is not a percentage from {100 * least:g} to 50. Write it like 10%."
+        )
     return share
 
 
-def _share(text: str) -> typer.models.OptionInfo:
-    return typer.Option(parser=_parse_share, metavar="PERCENT", help=f"{text} Default: 10%.")
+def _share(text: str, default: str = "10%", least: float = 0.0) -> typer.models.OptionInfo:
+    return typer.Option(
+        parser=lambda given: _parse_share(given, least),
+        metavar="PERCENT",
+        help=f"{text} Default: {default}.",
+    )
 
 
 def backtest(
@@ -49,9 +55,35 @@ def backtest(
     ] = None,
     demand_error: Annotated[float | None, _share("How far the plant's demand strays.")] = None,
     roughness_error: Annotated[float | None, _share("How far its roughness does.")] = None,
+    demand_bias: Annotated[
+        float | None, _share("How much more it draws throughout.", "3%", least=-0.5)
+    ] = None,
+    pump_wear: Annotated[float | None, _share("How much speed its pumps have lost.", "2%")] = None,
+    tank_area_error: Annotated[
+        float | None, _share("How much larger or smaller each tank is.", "5%")
+    ] = None,
+    gauge_fault: Annotated[
+        Literal["stuck", "full-scale", "dead", "offset", "none"],
+        typer.Option(
+            metavar="KIND",
+            help="How one level gauge fails: stuck, full-scale, dead, offset or none.",
+        ),
+    ] = "stuck",
+    gauge_fault_hours: Annotated[
+        float, typer.Option(min=0, max=8784, metavar="N", help="How long it fails for.")
+    ] = 3,
     noise: Annotated[bool, typer.Option(help="Sensors are noisy, and drop out.")] = True,
     trip: Annotated[bool, typer.Option(help="The largest pump trips for six hours.")] = True,
     burst: Annotated[bool, typer.Option(help="A main bursts for six hours.")] = True,
+    backstop: Annotated[
+        bool, typer.Option(help="The PLCs overrule the advice near a tank's limits.")
+    ] = True,
+    mapped_meters: Annotated[
+        bool,
+        typer.Option(
+            "--mapped-meters", help="Report only levels, and the sensors that the site maps."
+        ),
+    ] = False,
     calibration: Annotated[bool, typer.Option(help="The service recalibrates.")] = True,
     foresight: Annotated[
         bool, typer.Option("--foresight", help="Also run a service that knows the plant exactly.")
@@ -94,9 +126,23 @@ def backtest(
                 f"{demand}: runs from {format_utc(short[0].start)} to {format_utc(short[0].end)}. "
                 "Choose --start and --days within that."
             )
-        errors = {"demand_error": demand_error, "roughness_error": roughness_error}
+        errors = {
+            "demand_error": demand_error,
+            "roughness_error": roughness_error,
+            "demand_bias": demand_bias,
+            "pump_wear": pump_wear,
+            "tank_area_error": tank_area_error,
+        }
         stated = {name: share for name, share in errors.items() if share is not None}
-        mismatch = Mismatch(noise=float(noise), drop_outs=noise, trip=trip, burst=burst, **stated)
+        mismatch = Mismatch(
+            noise=float(noise),
+            drop_outs=noise,
+            trip=trip,
+            burst=burst,
+            gauge_failure=None if gauge_fault == "none" else gauge_fault,
+            gauge_fault_h=gauge_fault_hours,
+            **stated,
+        )
         unhurried = 10 if max_evaluations else 1  # so that the evaluations are what ends a search
         limit_s = time_limit or unhurried * _SECONDS_A_DAY * max(1, days) * (1 + foresight)
         search_options = options.search_options(
@@ -112,6 +158,8 @@ def backtest(
                 is_strict=time_limit is not None,
                 calibrates=calibration,
                 with_foresight=foresight,
+                has_backstop=backstop,
+                mapped_meters_only=mapped_meters,
                 on_progress=on_progress,
             )
             done = run_backtest(site, trial, pool)

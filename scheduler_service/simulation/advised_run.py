@@ -12,14 +12,13 @@ from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.pace import Pace
+from scheduler_service.simulation.plan_changes import changes_a_run
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.simulation.result import Control
 from scheduler_service.simulation.scorecard import Scorecard
-from scheduler_service.simulation.truth import Truth
-from scheduler_service.site.model import Site, Window
+from scheduler_service.site.model import Site
 
 _HOUR = timedelta(hours=1)
-_CHANGE_WITHIN = 12 * _HOUR
 
 
 class AdvisedRun(Publisher):
@@ -27,18 +26,18 @@ class AdvisedRun(Publisher):
         self,
         site: Site,
         problem: SchedulingProblem,
-        span: Window,
+        plant: Plant,
         search_options: SearchOptions,
-        truth: Truth,
         instruments: Instruments,
         workers: Workers,
         pace: Pace,
     ) -> None:
-        self._site, self._instruments, start = site, instruments, span.start
+        self._site, self._instruments, start = site, instruments, plant.start
         self.events: list[Json] = []
         self._latest: Plan | None = None
-        self._plans = self._changes = self._over_limit = self._steps_unadvised = 0
-        self.card = Scorecard(site, problem, Plant(site, start, span.end - start, truth))
+        self.advice_log: list[dict[str, bool]] = []  # in each step
+        self._plans = self._changes = self._changes_4h = self._over_limit = 0
+        self.card = Scorecard(site, problem, plant)
         search_options = replace(search_options, prices_margin=False)
         self.daemon = OfflineDaemon(
             site, start, search_options, InlinePlanner(workers, pace), [self]
@@ -54,13 +53,15 @@ class AdvisedRun(Publisher):
     def plan(self, plan: Plan | None) -> None:
         if plan is not None:
             self._plans += 1
-            self._changes += self._latest is not None and _differ(self._latest, plan)
+            if self._latest is not None:
+                self._changes += changes_a_run(self._latest, plan, 12 * _HOUR)
+                self._changes_4h += changes_a_run(self._latest, plan, 4 * _HOUR)
             self._latest = plan
 
     def advance(self) -> None:
         was_overruled = self.card.plant.overruled
         advice = self.daemon.drive(self.card.plant, self._instruments)
-        self._steps_unadvised += not advice
+        self.advice_log.append(advice)
         for pump in self.card.note_step():
             most = self._site.pumps[pump].max_starts
             # A pump that comes back from a trip starts of its own accord.
@@ -71,26 +72,17 @@ class AdvisedRun(Publisher):
 
     def control(self) -> Control:
         margin = self._latest and self._latest.demand_margin
+        pumps = set(self._site.scheduled_pumps)
+        unadvised = [len(pumps - advice.keys()) for advice in self.advice_log]
         return Control(
             plans=self._plans,
             plan_changes=self._changes,
+            plan_changes_within_4h=self._changes_4h,
             backstop_interventions=self.card.plant.backstop.interventions,
-            hours_without_advice=round(self._steps_unadvised * STEP / _HOUR, 2),
+            hours_without_advice=round(sum(map(bool, unadvised)) * STEP / _HOUR, 2),
+            pump_hours_without_advice=round(sum(unadvised) * STEP / _HOUR, 2),
             starts_advised_over_limit=self._over_limit,
             calibrations_adopted=self.daemon.controller.site.model_version,
             demand_margin_percent=margin.percent if margin else 0.0,
             events=Counter(event["event"] for event in self.events),
         )
-
-
-def _differ(old: Plan, new: Plan) -> bool:
-    half_step, until = (
-        timedelta(seconds=new.step_s / 2),
-        min(old.expires_at, new.issued_at + _CHANGE_WITHIN),
-    )
-    moments = [t + half_step for t in new.step_starts if new.issued_at <= t + half_step < until]
-    return any(
-        pump.scheduled and pump.is_running(moment) != old.pumps[name].is_running(moment)
-        for name, pump in new.pumps.items()
-        for moment in moments
-    )

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 
-from scheduler_service.hydraulics.analysis.topology import pressure_zones
+from scheduler_service.simulation.supply import tank_supplies
 from scheduler_service.site.model import Site
 
 _BEYOND_BAND, _OFF_FLOOR, _OFF_TOP = 0.05, 0.03, 0.01  # of a tank's range, like the next
@@ -19,23 +20,23 @@ class _Switch:
     resets_m: float
 
 
+@dataclass(frozen=True)
+class Intervention:
+    time: datetime
+    tank: str
+    is_low: bool
+    level_m: float  # at which the switch trips
+
+
 class Backstop:
     """It acts on the pumps that the model's controls tie to a tank, or else on all that feed it."""
 
-    def __init__(self, site: Site) -> None:
-        network, zones = site.network, pressure_zones(site.network)
-        controls = list(network.inp.rows("CONTROLS"))
+    def __init__(self, site: Site, is_fitted: bool = True) -> None:
         self._switches: list[_Switch] = []
         self._tripped: set[int] = set()
-        self.interventions = 0
-        for name, band in site.tanks.items():
-            tank = network.tanks[name]
-            tied = {words[1] for words in controls if words[3].upper() == "IF" and words[5] == name}
-            pumps = [pump for pump in site.scheduled_pumps if pump in tied] or [
-                pump
-                for pump in site.scheduled_pumps
-                if zones[network.links[pump].end] == zones[name]
-            ]
+        self.log: list[Intervention] = []
+        for name, supply in tank_supplies(site).items() if is_fitted else ():
+            tank, band, pumps = site.network.tanks[name], site.tanks[name], supply.own
             beyond_m, hysteresis_m = _BEYOND_BAND * tank.range_m, _LETS_GO_AFTER * tank.range_m
             if not band.may_fill:
                 high_m = min(band.max_level_m + beyond_m, tank.top_m - _OFF_TOP * tank.range_m)
@@ -45,8 +46,12 @@ class Backstop:
         self._switches.sort(key=lambda switch: switch.runs)  # an empty tank outranks a full one
         self._overruling: set[int] = set()
 
+    @property
+    def interventions(self) -> int:
+        return len(self.log)
+
     def overrule(
-        self, advice: Mapping[str, bool], levels_m: Mapping[str, float]
+        self, advice: Mapping[str, bool], levels_m: Mapping[str, float], now: datetime
     ) -> dict[str, bool]:
         wanted = dict(advice)
         for number, switch in enumerate(self._switches):
@@ -59,6 +64,6 @@ class Backstop:
             advised = [pump for pump in switch.pumps if pump in advice]
             if number not in self._overruling and any(advice[p] != switch.runs for p in advised):
                 self._overruling.add(number)
-                self.interventions += 1
+                self.log.append(Intervention(now, switch.tank, switch.runs, switch.trips_m))
             wanted |= dict.fromkeys(advised, switch.runs)
         return wanted

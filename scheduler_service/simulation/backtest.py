@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import timedelta
 
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
@@ -17,12 +17,15 @@ from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.advised_run import AdvisedRun
+from scheduler_service.simulation.blame import Blame
+from scheduler_service.simulation.differences import differences
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.pace import Pace
 from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.result import Account, Backtest, Control
+from scheduler_service.simulation.result import Backtest
 from scheduler_service.simulation.scorecard import Scorecard
 from scheduler_service.simulation.truth import Mismatch, Truth, draw_truth
+from scheduler_service.simulation.verdict import concerns
 from scheduler_service.site.model import Site, Window
 from tariffs.coverage import PREVIOUS_DAY
 
@@ -42,6 +45,8 @@ class BacktestOptions:
     is_strict: bool = True  # otherwise the time limit only paces the searches
     calibrates: bool = True
     with_foresight: bool = False
+    has_backstop: bool = True
+    mapped_meters_only: bool = False
     on_progress: Callable[[float], None] | None = None  # the share done
 
 
@@ -70,9 +75,8 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
             run = AdvisedRun(
                 _offline(of, folder),
                 prepared.problem,
-                span,
+                Plant(site, span.start, span.end - span.start, truth, options.has_backstop),
                 search_options,
-                truth,
                 instruments,
                 workers,
                 pace,
@@ -86,13 +90,18 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
             site, options.calibrates, max(1.0, _CALIBRATION_SHARE * search_options.time_limit_s)
         )
         noisy = Instruments(
-            site, options.mismatch.noise, options.mismatch.drop_outs, search_options.seed
+            site,
+            options.mismatch.noise,
+            options.mismatch.drop_outs,
+            search_options.seed,
+            truth.gauge_faults,
+            options.mapped_meters_only,
         )
         runs = [enter(ours, noisy)]
         if options.with_foresight:
             outages = [
                 OutageCommand(None, t.pump, Outage(t.window.start, t.window.end))
-                for t in filter(None, [truth.trip])
+                for t in truth.trips
             ]
             runs.append(
                 enter(_all_knowing(site, truth), Instruments(site), [*truth.demand, *outages])
@@ -105,6 +114,7 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
             while unaided.now < span.end:
                 for run in runs:
                     run.advance()
+                unaided.obey({})  # so that a trip begins and ends when it does in the other runs
                 unaided.advance()
                 baseline.note_step()
                 if options.on_progress is not None:
@@ -123,7 +133,9 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         done = format_duration((unaided.now - span.start).total_seconds())
         warnings.append(f"The backtest was stopped after {done}. Allow it more time.")
     control = runs[0].control()
-    concerns = list(_concerns(advised, theirs, control))
+    blame = Blame(site, runs[0].card.plant, runs[0].advice_log, histories[0])
+    hours = (unaided.now - span.start) / timedelta(hours=1)
+    failings = list(concerns(site, hours, advised, theirs, control, blame))
     # A plant that runs dry is cheap because it does not deliver the water.
     saving = (
         None if advised.hours_empty > theirs.hours_empty else round(theirs.cost - advised.cost, 2)
@@ -132,14 +144,20 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         warnings.append(
             f"The own controls let {list_some(theirs.empty_tanks)} run empty, which flatters their bill."
         )
+    if any(each.demand_charge != each.demand_charge_in_full for each in (advised, theirs)):
+        warnings.append(
+            "Demand charges count for the share of their billing period that the run covers. In full "
+            f"they are {advised.demand_charge_in_full:,.2f} advised, and "
+            f"{theirs.demand_charge_in_full:,.2f} under the own controls."
+        )
     best = theirs.cost - foresight[0].cost if foresight else 0
     result = Backtest(
         site=site.name,
         start=span.start,
         end=unaided.now,
         currency=site.currency,
-        safe=not concerns,
-        concerns=concerns,
+        safe=not failings,
+        concerns=failings,
         saving=saving,
         saving_percent=round(100 * saving / theirs.cost, 1)
         if saving is not None and theirs.cost > 0
@@ -151,7 +169,10 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         baseline=theirs,
         foresight=next(iter(foresight), None),
         control=control,
-        plant=list(_differences(site, options, truth)),
+        plant=[
+            *differences(site, options.mismatch, truth, bool(options.recorded)),
+            *_equipment(options),
+        ],
         warnings=[*warnings, *prepared.warnings, *pace.notes()],
         seed=search_options.seed,
         elapsed_s=round(time.monotonic() - began, 1),
@@ -184,7 +205,7 @@ def _with_calibration(site: Site, is_on: bool, limit_s: float) -> Site:
 
 
 def _all_knowing(site: Site, truth: Truth) -> Site:
-    """It has the true pipes and is told the true demand, so it needs no margin."""
+    """It has the true pipes, pumps and tanks and is told the true demand, so it needs no margin."""
     return replace(
         _with_calibration(site, False, 1),
         network=truth.network,
@@ -194,39 +215,8 @@ def _all_knowing(site: Site, truth: Truth) -> Site:
     )
 
 
-def _concerns(advised: Account, baseline: Account, control: Control) -> Iterator[str]:
-    if advised.empty_tanks:
-        yield f"{list_some(advised.empty_tanks)} ran empty, for {advised.hours_empty:g} h."
-    if ours_alone := [
-        j for j in advised.breached_junctions if j not in baseline.breached_junctions
-    ]:
-        yield f"Pressure left its limits at {list_some(ours_alone)}, unlike under the own controls."
-    if control.starts_advised_over_limit:
-        yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
-    if not control.plans:
-        yield "No feasible plan was found, so the plant ran on its own controls."
-
-
-def _differences(site: Site, options: BacktestOptions, truth: Truth) -> Iterator[str]:
-    def when(moment: datetime) -> str:
-        return f"{moment.astimezone(site.zone):%a %d %b %H:%M}"
-
-    mismatch = options.mismatch
-    if options.recorded:
-        yield "Demand is as recorded."
-    elif mismatch.demand_error:
-        yield f"Demand errs by {mismatch.demand_error:.0%} in each pressure zone, for hours at a time."
-    if mismatch.roughness_error:
-        yield f"Roughness errs by {mismatch.roughness_error:.0%} for each diameter, mostly for the worse."
-    if mismatch.noise:
-        yield "Sensors are noisy."
-    if mismatch.drop_outs:
-        yield "Each sensor drops out for about half an hour every three days."
-    if trip := truth.trip:
-        yield f"Pump {trip.pump} trips from {when(trip.window.start)} to {when(trip.window.end)}."
-    if burst := truth.burst:
-        units = site.network.units
-        yield (
-            f"A burst at {burst.junction} loses {burst.flow_m3s / units.m3s_per_flow:.4g} {units.flow} "
-            f"from {when(burst.window.start)} to {when(burst.window.end)}."
-        )
+def _equipment(options: BacktestOptions) -> Iterator[str]:
+    if options.mapped_meters_only:
+        yield "Only the levels, and the sensors that the site maps, are reported."
+    if not options.has_backstop:
+        yield "There is no level backstop."

@@ -1,10 +1,11 @@
-"""The simulated plant's sensors, with their noise and drop-outs."""
+"""The simulated plant's sensors, with their noise, drop-outs and faults."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.simulation.faults import GaugeFault, is_during
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Kind
@@ -18,22 +19,42 @@ class Instruments:
     """Every tank and pump, and the site's own flow meters and pressure gauges.
 
     Where the site maps none, each pump and source has a meter, and some junctions have a gauge.
+    With `mapped_only` there is nothing but the levels and what the site maps.
     """
 
     def __init__(
-        self, site: Site, noise: float = 0.0, drop_outs: bool = False, seed: int = 0
+        self,
+        site: Site,
+        noise: float = 0.0,
+        drop_outs: bool = False,
+        seed: int = 0,
+        faults: Iterable[GaugeFault] = (),
+        mapped_only: bool = False,
     ) -> None:
         network, self._rng = site.network, np.random.default_rng([seed, 1])
         self._noise, self._drop_outs = noise, drop_outs
-        sources = set(network.reservoirs)
-        outlets = (n for n, link in network.links.items() if {link.start, link.end} & sources)
-        self._meters = [s.element for s in site.sensors if s.kind == "flow"]
-        self._meters = self._meters or list(dict.fromkeys([*network.pumps, *outlets]))
-        gauges = [s.element for s in site.sensors if s.kind == "pressure"]
-        served = [name for name, junction in network.junctions.items() if junction.has_demand]
-        gauges = gauges or list(self._rng.permutation(served)[:_GAUGE_COUNT])
+        self._pumps, self._meters, gauges = (
+            [sensor.element for sensor in site.sensors if sensor.kind == kind]
+            for kind in ("pump", "flow", "pressure")
+        )
+        if not mapped_only:
+            sources = set(network.reservoirs)
+            outlets = (n for n, link in network.links.items() if {link.start, link.end} & sources)
+            served = [name for name, junction in network.junctions.items() if junction.has_demand]
+            self._pumps = list(site.pumps)
+            self._meters = self._meters or list(dict.fromkeys([*network.pumps, *outlets]))
+            gauges = gauges or list(self._rng.permutation(served)[:_GAUGE_COUNT])
         self._gauges = {name: n for n, name in enumerate(network.junctions) if name in gauges}
         self._silent: set[tuple[Kind, str]] = set()
+        self._tanks, self._faults = network.tanks, list(faults)
+        self._shown_m: dict[str, float] = {}  # what each level gauge last read
+
+    def set_fault(self, fault: GaugeFault) -> None:
+        """Of several faults on one gauge at one time, the last that was set applies."""
+        self._faults.append(fault)
+
+    def clear_faults(self, tank: str) -> None:
+        self._faults = [fault for fault in self._faults if fault.tank != tank]
 
     def read(self, plant: Plant) -> list[Reading]:
         """Once a step."""
@@ -50,12 +71,25 @@ class Instruments:
         return [r for r in self._moving(plant) if (r.kind, r.element) not in self._silent]
 
     def _stored(self, plant: Plant) -> Iterator[Reading]:
+        faults = {f.tank: f for f in self._faults if is_during(f.window, plant.now)}
         for name, level_m in plant.levels_m.items():
-            yield Reading("level", name, level_m + self._error(_LEVEL_NOISE_M), plant.now)
+            shown_m = level_m + self._error(_LEVEL_NOISE_M)
+            match faults.get(name):
+                case GaugeFault(failure="dead"):
+                    continue
+                case GaugeFault(failure="stuck"):
+                    shown_m = self._shown_m.get(name, shown_m)
+                case GaugeFault(failure="full-scale"):
+                    shown_m = self._tanks[name].top_m
+                case GaugeFault(failure="offset", offset_m=offset_m):
+                    shown_m += offset_m
+            self._shown_m[name] = shown_m
+            yield Reading("level", name, shown_m, plant.now)
 
     def _moving(self, plant: Plant) -> Iterator[Reading]:
-        for name, running in plant.running.items():
-            yield Reading("pump", name, float(running), plant.now)
+        running = plant.running
+        for name in self._pumps:
+            yield Reading("pump", name, float(running[name]), plant.now)
         for name, flow_m3s in plant.flows_m3s(self._meters).items():
             yield Reading("flow", name, flow_m3s * (1 + self._error(_FLOW_NOISE)), plant.now)
         for name, column in self._gauges.items():

@@ -12,13 +12,16 @@ class Account(BaseModel):
     bill: float  # energy, demand charges, starts and carbon
     storage_adjustment: float  # the cost of ending with the storage that it began with
     cost: float  # the two together
-    demand_charge: float
+    demand_charge: float  # for the share of each billing period that the run covers
+    demand_charge_in_full: float  # what the same peaks cost for their whole billing periods
     energy_kwh: float
     starts: int
     most_starts_in_24h: int  # of any one pump
     hours_outside_tank_limits: float
     hours_empty: float
     empty_tanks: list[str]
+    hours_overflowing: float  # with a tank that may not fill at its top
+    overflowed_tanks: list[str]
     hours_outside_pressure_limits: float
     breached_junctions: list[str]
     storage_change_percent: float  # of all storage: the last day's mean against the second day's
@@ -29,8 +32,10 @@ class Control(BaseModel):
 
     plans: int
     plan_changes: int  # plans that changed a published run within the next twelve hours
+    plan_changes_within_4h: int
     backstop_interventions: int
-    hours_without_advice: float
+    hours_without_advice: float  # in which any scheduled pump had none
+    pump_hours_without_advice: float
     starts_advised_over_limit: int
     calibrations_adopted: int
     demand_margin_percent: float  # at the end

@@ -10,11 +10,13 @@ from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floa
 from scheduler_service.planning.formulation.billing import BillingNews, build_billing
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.results.baseline import stored_water_values
+from scheduler_service.simulation.demand_charges import share_of_period
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.simulation.result import Account
-from scheduler_service.site.model import Site
+from scheduler_service.site.model import Site, Window
 
 _LEVEL_SLACK_M, _PRESSURE_SLACK_M = 0.01, 0.05  # what no gauge would show
+FULL_WITHIN_M = 0.001
 
 
 class Scorecard:
@@ -50,14 +52,15 @@ class Scorecard:
         """Stored water is priced alike for all the runs `alongside`, this one among them."""
         site, run = self._site, self.plant.history
         billing, _ = build_billing(site, self.plant.start, int(run.time_s[-1]), BillingNews())
-        bill, tanks = billing.bill(run), list(site.network.tanks.values())
+        network, span = self.plant.truth.network, Window(self.plant.start, self.plant.now)
+        bill, tanks = billing.bill(run), list(network.tanks.values())
+        demand_charge = sum(p.cost(run) * share_of_period(site, p, span) for p in billing.peaks)
         start_cost = sum(site.pumps[p].start_cost * len(at_s) for p, at_s in self.starts_s.items())
+        total = bill.energy + bill.carbon + demand_charge + start_cost
         volumes_m3 = np.zeros_like(run.level_m)
         for n, tank in enumerate(tanks):
             volumes_m3[:, n] = np.interp(run.level_m[:, n], *np.array(tank.volume_curve).T)
-        values = stored_water_values(
-            site.network, alongside, billing.prices_with_carbon.mean_per_kwh
-        )
+        values = stored_water_values(network, alongside, billing.prices_with_carbon.mean_per_kwh)
         adjustment = float((volumes_m3[0] - volumes_m3[-1]) @ values)
         low_m, high_m = (
             np.array([getattr(t, key) for t in site.tanks.values()])
@@ -65,21 +68,27 @@ class Scorecard:
         )
         empty = run.level_m <= np.array([tank.floor_m for tank in tanks]) + EMPTY_WITHIN_M
         empty[0] = False  # a tank that the model starts at its floor has not run empty
+        full = run.level_m >= np.array([tank.top_m for tank in tanks]) - FULL_WITHIN_M
+        full &= np.array([not band.may_fill for band in site.tanks.values()], dtype=bool)
+        full[0] = False
         outside = (run.level_m < low_m - _LEVEL_SLACK_M) | (run.level_m > high_m + _LEVEL_SLACK_M)
         windows = (
             sum(t - DAY_S < s <= t for s in at_s) for at_s in self.starts_s.values() for t in at_s
         )
         return Account(
-            bill=round(bill.total + start_cost, 2),
+            bill=round(total, 2),
             storage_adjustment=round(adjustment, 2),
-            cost=round(bill.total + start_cost + adjustment, 2),
-            demand_charge=round(bill.demand_charge, 2),
+            cost=round(total + adjustment, 2),
+            demand_charge=round(demand_charge, 2),
+            demand_charge_in_full=round(bill.demand_charge, 2),
             energy_kwh=round(float(run.integrate(run.pump_kw).sum()) / HOUR_S, 1),
             starts=sum(map(len, self.starts_s.values())),
             most_starts_in_24h=max(windows, default=0),
-            hours_outside_tank_limits=_hours(run, (outside | empty).any(axis=1)),
+            hours_outside_tank_limits=_hours(run, (outside | empty | full).any(axis=1)),
             hours_empty=_hours(run, empty.any(axis=1)),
             empty_tanks=[t.id for t, was in zip(tanks, empty.any(axis=0), strict=True) if was],
+            hours_overflowing=_hours(run, full.any(axis=1)),
+            overflowed_tanks=[t.id for t, was in zip(tanks, full.any(axis=0), strict=True) if was],
             hours_outside_pressure_limits=round(self._breached_for / timedelta(hours=1), 2),
             breached_junctions=[
                 j for j, was in zip(site.network.junctions, self._breached, strict=True) if was
@@ -89,7 +98,7 @@ class Scorecard:
 
     def _storage_change_percent(self, run: History, stored_m3: Floats) -> float:
         """The first day is left out where there are enough, since it starts from the model's levels."""
-        end_s, tanks = int(run.time_s[-1]), self._site.network.tanks.values()
+        end_s, tanks = int(run.time_s[-1]), self.plant.truth.network.tanks.values()
         first_s = DAY_S if end_s >= 3 * DAY_S else 0
         spans_s = ((first_s, min(end_s, first_s + DAY_S)), (max(0, end_s - DAY_S), end_s))
         early, late = (run.means(stored_m3[:, None], np.array(span_s)).item() for span_s in spans_s)

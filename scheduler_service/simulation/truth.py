@@ -8,44 +8,42 @@ import numpy as np
 
 from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.topology import pressure_zones
-from scheduler_service.hydraulics.editing.adjustment import adjust
 from scheduler_service.hydraulics.editing.demand import Zone
 from scheduler_service.hydraulics.model.network import Network
-from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.conditions import Forecast
+from scheduler_service.simulation.departures import (
+    with_demand_bias,
+    with_roughness,
+    with_slow_pumps,
+    with_tank_areas,
+)
+from scheduler_service.simulation.faults import Burst, GaugeFailure, GaugeFault, Trip
 from scheduler_service.site.model import Site, Window
 
 _ERROR_LASTS_H = 6
 _SHARED_VARIANCE = 0.5  # weather and habits move all zones together
-_TRIP_AT, _BURST_AT = 0.35, 0.65  # of the run
+_GAUGE_FAULT_AT, _TRIP_AT, _BURST_AT = 0.15, 0.35, 0.65  # of the run
 _FAULT_LASTS = timedelta(hours=6)
 _BURST_SHARE = 0.1  # of the mean demand
+_OFFSET_SHARE = 0.2  # of the tank's range
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """Errors are standard deviations, as fractions."""
+    """Shares are fractions. The defaults are chosen to be modest, not measured at a utility."""
 
-    demand_error: float = 0.1
+    demand_error: float = 0.1  # a standard deviation, like the next
     roughness_error: float = 0.1
+    demand_bias: float = 0.03
+    pump_wear: float = 0.02  # the speed lost
+    tank_area_error: float = 0.05  # each tank is this much larger or smaller
     noise: float = 1.0  # times the usual for each kind of sensor
     drop_outs: bool = True
     trip: bool = True
     burst: bool = True
-
-
-@dataclass(frozen=True)
-class Trip:
-    pump: str
-    window: Window
-
-
-@dataclass(frozen=True)
-class Burst:
-    junction: str
-    flow_m3s: float
-    window: Window
+    gauge_failure: GaugeFailure | None = "stuck"
+    gauge_fault_h: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,9 @@ class Truth:
     network: Network
     demand: Sequence[Forecast] = ()
     zones: dict[str, Zone] = field(default_factory=dict)
-    trip: Trip | None = None
-    burst: Burst | None = None
+    trips: Sequence[Trip] = ()
+    bursts: Sequence[Burst] = ()
+    gauge_faults: Sequence[GaugeFault] = ()  # for `Instruments` to play
 
 
 def steady_truth(site: Site, start: datetime, duration: timedelta, demand_factor: float) -> Truth:
@@ -65,19 +64,24 @@ def steady_truth(site: Site, start: datetime, duration: timedelta, demand_factor
 def draw_truth(
     site: Site, span: Window, mismatch: Mismatch, recorded: Sequence[Forecast], seed: int
 ) -> Truth:
-    """`recorded` demand takes the place of a random error."""
+    """`recorded` demand takes the place of a random error and a bias."""
     network, rng = site.network, np.random.default_rng([seed, 0])
-    roughened = _roughened(network, mismatch.roughness_error, rng)
+    real = _roughened(network, mismatch.roughness_error, rng)
     demand, zones = recorded, site.zones
     if not recorded:
         demand, zones = _demand_errors(site, span, mismatch.demand_error, rng)
+        real = with_demand_bias(real, mismatch.demand_bias)
+    rng = np.random.default_rng([seed, 2])  # so that the options above leave these draws alone
+    areas = {tank: 1 + mismatch.tank_area_error * rng.choice((-1, 1)) for tank in network.tanks}
+    real = with_tank_areas(with_slow_pumps(real, mismatch.pump_wear), areas)
 
-    def window(share: float) -> Window:
+    def window(share: float, lasts: timedelta = _FAULT_LASTS) -> Window:
         hours = round(share * (span.end - span.start).total_seconds() / HOUR_S)
-        return Window(begins := span.start + timedelta(hours=hours), begins + _FAULT_LASTS)
+        return Window(begins := span.start + timedelta(hours=hours), begins + lasts)
 
     largest = max(site.scheduled_pumps, key=lambda name: network.pumps[name].typical_kw)
-    trip, burst = Trip(largest, window(_TRIP_AT)) if mismatch.trip else None, None
+    trips = [Trip(largest, window(_TRIP_AT))] if mismatch.trip else []
+    bursts, gauge_faults = [], []
     means_m3s = {
         name: sum(d.base_m3s * np.mean(network.patterns.get(d.pattern or "", 1)) for d in j.demands)
         for name, j in network.junctions.items()
@@ -85,8 +89,14 @@ def draw_truth(
     }
     if mismatch.burst and means_m3s:
         flow_m3s = _BURST_SHARE * float(sum(means_m3s.values())) * network.demand_multiplier
-        burst = Burst(max(means_m3s, key=means_m3s.__getitem__), flow_m3s, window(_BURST_AT))
-    return Truth(roughened, demand, zones, trip, burst)
+        junction = max(means_m3s, key=means_m3s.__getitem__)
+        bursts.append(Burst(junction, flow_m3s, window(_BURST_AT)))
+    if (failure := mismatch.gauge_failure) and mismatch.gauge_fault_h and network.tanks:
+        tank = list(network.tanks.values())[rng.integers(len(network.tanks))]
+        when = window(_GAUGE_FAULT_AT, timedelta(hours=mismatch.gauge_fault_h))
+        # A gauge that reads high is the one that can drain its tank.
+        gauge_faults.append(GaugeFault(tank.id, failure, when, _OFFSET_SHARE * tank.range_m))
+    return Truth(real, demand, zones, trips, bursts, gauge_faults)
 
 
 def _roughened(network: Network, error: float, rng: np.random.Generator) -> Network:
@@ -98,8 +108,7 @@ def _roughened(network: Network, error: float, rng: np.random.Generator) -> Netw
     # A change in C of a tenth is one of about a tenth in Manning's n, and a doubling of height.
     power = {"H-W": -1, "C-M": 1, "D-W": 7}[network.head_loss]
     factors = dict(zip(diameters, np.exp(power * ageing), strict=True))
-    roughness = {n: pipe.roughness * factors[pipe.diameter_m] for n, pipe in network.pipes.items()}
-    return parse_network(adjust(network, roughness, []).inp)
+    return with_roughness(network, {n: factors[p.diameter_m] for n, p in network.pipes.items()})
 
 
 def _demand_errors(

@@ -14,6 +14,7 @@ _ROWS = (
     ("Most starts of a pump in 24 h", "most_starts_in_24h", ","),
     ("Hours outside tank limits", "hours_outside_tank_limits", ".1f"),
     ("Hours with a tank empty", "hours_empty", ".1f"),
+    ("Hours with a tank overflowing", "hours_overflowing", ".1f"),
     ("Hours outside pressure limits", "hours_outside_pressure_limits", ".1f"),
     ("Change in storage, %", "storage_change_percent", "+.1f"),
 )
@@ -36,7 +37,7 @@ def account_rows(result: Backtest) -> list[list[str]]:
 
 def verdict(result: Backtest) -> Iterator[str]:
     if result.safe:
-        yield "Safe: no tank ran empty, and no pressure broke a limit that the own controls kept."
+        yield "Safe: no tank ran empty, and no breach or gap in advice counts against the service."
     else:
         yield f"NOT SAFE. {' '.join(result.concerns)}"
     if result.saving is None:
@@ -56,9 +57,11 @@ def control_rows(result: Backtest) -> list[list[str]]:
     return [
         ["The service", ""],
         ["Plans", str(control.plans)],
-        ["of which changed published runs", str(control.plan_changes)],
+        ["of which changed a run within 12 h", str(control.plan_changes)],
+        ["of which changed a run within 4 h", str(control.plan_changes_within_4h)],
         ["Backstop interventions", str(control.backstop_interventions)],
         ["Hours without advice", f"{control.hours_without_advice:.1f}"],
+        ["Pump-hours without advice", f"{control.pump_hours_without_advice:.1f}"],
         ["Starts advised over a limit", str(control.starts_advised_over_limit)],
         ["Calibrations adopted", str(control.calibrations_adopted)],
         ["Demand margin at the end, %", f"{control.demand_margin_percent:g}"],

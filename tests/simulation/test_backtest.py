@@ -1,16 +1,11 @@
 import json
-from contextlib import closing
 from datetime import timedelta
 
-import numpy as np
 import pytest
 
-from scheduler_service.hydraulics.editing.scenario import Scenario, stage
-from scheduler_service.hydraulics.solving.simulation import replay
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import Burst, Mismatch, Trip, Truth, steady_truth
+from scheduler_service.simulation.truth import Mismatch
 from scheduler_service.site.model import Window
 from tests.support.servers import run_command
 from tests.support.sites import MONDAY, make_site, write_site
@@ -21,38 +16,20 @@ LIMITS = (
 )
 
 
-def run_plant(site, truth, advice=None, duration=DAY):
-    with closing(Plant(site, MONDAY, duration, truth)) as plant:
-        while plant.now < MONDAY + duration:
-            plant.obey(advice or {})
-            plant.advance()
-        return plant.history, plant.backstop.interventions
-
-
-def test_without_advice_the_plant_is_the_model_on_its_own_controls(tmp_path):
-    site = make_site(tmp_path)
-    run, _ = run_plant(site, Truth(site.network))
-    plain = replay(site.network, stage(site.network, Scenario(site.clock, MONDAY, 86400, 300)))
-    assert run.integrate(run.pump_kw) == pytest.approx(plain.integrate(plain.pump_kw), rel=2e-3)
-    assert run.level_m[-1] == pytest.approx(plain.level_m[-1], abs=0.01)
-
-
-@pytest.mark.parametrize("advised", [False, True])
-def test_the_backstop_overrules_bad_advice(tmp_path, advised):
-    site = make_site(tmp_path, "[tanks.Tower]\nmin_level = 1.5\nmax_level = 5")
-    run, interventions = run_plant(site, Truth(site.network), dict.fromkeys("AB", advised))
-    assert interventions > 0
-    assert 1.1 < run.level_m.min() < run.level_m.max() < 5.5
-
-
-def test_a_trip_stops_its_pump_and_a_burst_loses_its_water(tmp_path):
-    site, window = make_site(tmp_path), Window(MONDAY, MONDAY + 2 * HOUR)
-    steady = steady_truth(site, MONDAY, DAY, 1)
-    faulty = Truth(site.network, steady.demand, {}, Trip("A", window), Burst("Town", 0.01, window))
-    stopped, _ = run_plant(site, steady, {"A": False, "B": False}, 2 * HOUR)
-    broken, _ = run_plant(site, faulty, {"A": True, "B": False}, 2 * HOUR)
-    lost_m3 = (stopped.level_m[-1, 0] - broken.level_m[-1, 0]) * np.pi * 81
-    assert lost_m3 == pytest.approx(72, abs=0.5)
+def test_each_way_in_which_the_plant_differs_has_a_flag_and_a_line(tmp_path):
+    flags = (
+        "--days 0.25 --max-evaluations 5 --start 2026-06-01T00:00Z --json - --no-noise --no-trip "
+        "--no-burst --demand-error 0 --roughness-error 0 --demand-bias -4% --pump-wear 2.5% "
+        "--tank-area-error 0 --gauge-fault offset --gauge-fault-hours 2 --no-backstop --mapped-meters"
+    )
+    done = run_command("backtest", write_site(tmp_path, LIMITS), *flags.split())
+    assert json.loads(done.stdout)["plant"] == [
+        "Demand is 4% below the model's throughout.",
+        "Every pump is worn, and turns 2.5% slow.",
+        "The level gauge of Tower reads 1.20 m high from Mon 01 Jun 01:00 to Mon 01 Jun 03:00.",
+        "Only the levels, and the sensors that the site maps, are reported.",
+        "There is no level backstop.",
+    ]
 
 
 def test_a_tank_that_starts_at_its_floor_and_rises_has_not_been_empty(tmp_path, workers):

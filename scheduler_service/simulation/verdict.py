@@ -1,0 +1,41 @@
+"""Why a backtest is not safe."""
+
+from collections.abc import Iterator
+
+from connectors.errors import list_some
+from scheduler_service.simulation.blame import Blame
+from scheduler_service.simulation.result import Account, Control
+from scheduler_service.site.model import Site
+
+# A judgement: sensors' drop-outs and a slow first plan fit within the larger of these.
+_UNADVISED_SHARE, _UNADVISED_H = 0.05, 1.0
+
+
+def concerns(
+    site: Site, hours: float, advised: Account, baseline: Account, control: Control, blame: Blame
+) -> Iterator[str]:
+    """One sentence for each way in which a run of `hours` failed."""
+    if advised.empty_tanks:
+        yield f"{list_some(advised.empty_tanks)} ran empty, for {advised.hours_empty:g} h."
+    for tank, full_h in blame.overflows_h().items():
+        yield f"{tank} overflowed, for {full_h:g} h."
+    for breach in blame.breaches():
+        yield (
+            f"{breach.tank} was {'below' if breach.is_low else 'above'} its band for "
+            f"{breach.hours:g} h, by up to {site.network.units.show_length(breach.deepest_m)}."
+        )
+    if rescued := blame.rescued_tanks():
+        times = "once" if len(rescued) == 1 else f"{len(rescued)} times"
+        tanks = list_some(list(dict.fromkeys(rescued)))
+        yield f"The backstop had to overrule the advice {times}, at {tanks}."
+    if ours_alone := [
+        j for j in advised.breached_junctions if j not in baseline.breached_junctions
+    ]:
+        yield f"Pressure left its limits at {list_some(ours_alone)}, unlike under the own controls."
+    if control.starts_advised_over_limit:
+        yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
+    unadvised_h = blame.hours_without_advice()
+    if control.pump_hours_without_advice >= round(hours * len(site.scheduled_pumps), 2):
+        yield "No advice was given, so the plant ran on its own controls."
+    elif unadvised_h > max(_UNADVISED_H, _UNADVISED_SHARE * hours):
+        yield f"A pump was without advice for {unadvised_h:g} h, {unadvised_h / hours:.0%} of the run."
