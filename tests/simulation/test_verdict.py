@@ -8,6 +8,7 @@ import pytest
 from scheduler_service.planning.planner import SearchOptions
 from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
 from scheduler_service.simulation.offline_daemon import OfflineDaemon
+from scheduler_service.simulation.report import backtest_report
 from scheduler_service.simulation.truth import Mismatch
 from scheduler_service.site.model import Window
 from tests.support.sites import MONDAY, make_site
@@ -33,7 +34,10 @@ def backtest(tmp_path, monkeypatch, workers):
             search_options=SearchOptions(time_limit_s=100),
             has_backstop=backstop,
         )
-        return run_backtest(make_site(tmp_path, settings, **sections), options, workers).result
+        site = make_site(tmp_path, settings, **sections)
+        done = run_backtest(site, options, workers)
+        (tmp_path / "report.html").write_text(backtest_report(site, done), encoding="utf-8")
+        return done.result
 
     return run
 
@@ -68,6 +72,12 @@ def test_always_off_is_unsafe_although_the_backstop_rescues_it(backtest, setting
     result = backtest(lambda _: OFF, settings, mismatch)
     assert result.advised.hours_empty == 0
     assert says(result, "The backstop had to overrule the advice")
+
+
+def test_an_unsafe_report_gives_the_verdict_before_the_saving(backtest, tmp_path):
+    assert backtest(lambda _: OFF).saving is not None
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("NOT SAFE") < page.index("The backstop had") < page.index("against the plant")
 
 
 def test_always_off_without_a_backstop_empties_the_tank_and_saves_nothing(backtest):
