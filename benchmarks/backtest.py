@@ -1,13 +1,13 @@
-"""Backtest four networks for 14 days, with and without calibration, beside foresight.
+"""Backtest four networks on the default plant, and a worn C-Town for the steadiness of its plans.
 
-python -m benchmarks.backtest DATA OUTPUT
+python -m benchmarks.backtest DATA OUTPUT [--days 14] [--seeds 3] [--networks NAME ...]
 """
 
+import argparse
 import json
 import os
 import re
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -15,78 +15,144 @@ from pathlib import Path
 from benchmarks.measuring import COMMAND
 
 ROOT = Path(__file__).parents[1]
-# Seconds for each simulated service, and the time between regular replans.
-CASES = {"ctown": (560, "4h"), "example": (180, "4h"), "van_zyl": (180, "3h"), "net3": (240, "3h")}
+# Seconds for each simulated day of one service, and the time between regular replans.
+CASES = {"ctown": (40, "4h"), "example": (13, "4h"), "van_zyl": (13, "3h"), "net3": (17, "3h")}
+WORN = "worn_ctown"
+# The site holds each search to 2 s, so this only has to be ample.
+WORN_SECONDS_A_DAY = 200
+WORN_PLANT = (
+    "--pump-wear 4% --demand-bias 5% --demand-error 0 --roughness-error 0 --tank-area-error 0 "
+    "--gauge-fault none --no-noise --no-trip --no-burst --no-backstop"
+)
 
 
 def write_site(data: Path, output: Path, name: str) -> Path:
     """The scheduling case, at the default hydraulic step and with prices for every day."""
     if name == "example":
         return ROOT / "scheduler_service/example/site.toml"
-    text = (data / f"cases/{name}.toml").read_text().replace('"../', f'"{data.resolve()}/')
+    case, replan_every = ("ctown", "1h") if name == WORN else (name, CASES[name][1])
+    text = (data / f"cases/{case}.toml").read_text().replace('"../', f'"{data.resolve()}/')
     text = re.sub(r"verify_step.*", "", text)
     text = re.sub(r"tariff = .*", f'tariff = "{ROOT}/tariffs/examples/three_band.toml"', text)
+    if name == WORN:
+        text = text.replace('[tanks."*"]', '[tanks."*"]\nmin_level = "10%"')
+        text = text.replace("[planning]", '[planning]\ntime_limit = "2s"')
     (path := output / f"{name}.toml").write_text(
-        f'{text}\n[service]\nreplan_every = "{CASES[name][1]}"\n'
+        f'{text}\n[service]\nreplan_every = "{replan_every}"\n'
     )
     return path
 
 
-def run(site: Path, stem: Path, limit_s: float, flag: str) -> dict:
-    outputs = ("--json", stem.with_suffix(".json"), "--report", stem.with_suffix(".html"))
-    command = [*COMMAND, "backtest", site, "--days", 14, "--time-limit", limit_s, flag, *outputs]
+def flags_for(name: str, given: argparse.Namespace) -> list:
+    if name == WORN:
+        limit_s = WORN_SECONDS_A_DAY * given.worn_days
+        return ["--days", given.worn_days, "--time-limit", limit_s, *WORN_PLANT.split()]
+    limit_s = given.time_scale * CASES[name][0] * given.days * (1 + given.foresight)
+    flags = ["--days", given.days, "--time-limit", limit_s]
+    return flags + ["--foresight"] * given.foresight + ["--no-calibration"] * given.no_calibration
+
+
+def run(site: Path, stem: Path, flags: list) -> dict | None:
+    """None if the command gave no result; its log then says why."""
+    (result := stem.with_suffix(".json")).unlink(missing_ok=True)
+    outputs = ("--json", result, "--report", stem.with_suffix(".html"))
+    command = [*COMMAND, "backtest", site, *flags, *outputs]
     with stem.with_suffix(".log").open("w") as log:
         one_core = os.environ | {"OMP_NUM_THREADS": "1"}
         subprocess.run([*map(str, command)], stdout=log, stderr=log, env=one_core, check=False)
-    return json.loads(stem.with_suffix(".json").read_text())
+    return json.loads(result.read_text()) if result.exists() else None
 
 
-def main(data: Path, output: Path) -> None:
-    output.mkdir(parents=True, exist_ok=True)
-    sites = {name: write_site(data, output, name) for name in CASES}
-    jobs = [(name, on) for name in CASES for on in (True, False)]
-    with ThreadPoolExecutor(2) as pool:
-        results = {
-            (name, on): pool.submit(
-                run,
-                sites[name],
-                output / f"{name}-{'on' if on else 'off'}",
-                CASES[name][0] * (1 + on),
-                "--foresight" if on else "--no-calibration",
-            )
-            for name, on in jobs
-        }
-    print(
-        "| Network | Calibration | Days | Saving | Of foresight's | Hours empty | Hours of low pressure "
-        "| Starts over limit | Backstop | Storage change | Plans (changed) |\n|---|---|"
-        + "--:|"
-        * 9
+def common_cells(result: dict) -> dict[str, str]:
+    start, end = (datetime.fromisoformat(result[key]) for key in ("start", "end"))
+    control = result["control"]
+    changes, plans = control["plan_changes_within_4h"], control["plans"]
+    return {
+        "Days": f"{(end - start) / timedelta(1):.3g}",
+        "Safe": "yes" if result["safe"] else "no",
+        "Hours outside the band": beside_own(result, "hours_outside_tank_limits"),
+        "Hours without advice": f"{control['hours_without_advice']:.1f}",
+        "Plans that change the next 4 h": f"{changes} of {plans} ({changes / max(plans, 1):.0%})",
+    }
+
+
+def default_cells(result: dict) -> dict[str, str]:
+    def percent(key: str) -> str:
+        return "none" if result[key] is None else f"{result[key]:.1f}%"
+
+    cells = common_cells(result) | {"Saving": percent("saving_percent")}
+    if result["foresight"]:
+        cells["Of foresight's"] = percent("share_of_foresight_percent")
+    return cells | {
+        "Hours empty": beside_own(result, "hours_empty"),
+        "Hours of low pressure": beside_own(result, "hours_outside_pressure_limits"),
+        "Starts over limit": str(result["control"]["starts_advised_over_limit"]),
+        "Backstop": str(result["control"]["backstop_interventions"]),
+        "Storage change, %": beside_own(result, "storage_change_percent", "+.0f"),
+    }
+
+
+def worn_cells(result: dict) -> dict[str, str]:
+    ours, theirs = (result[k]["bill"] / result[k]["energy_kwh"] for k in ("advised", "baseline"))
+    return common_cells(result) | {
+        "Cost per kWh": f"{ours:.4f} ({theirs:.4f})",
+        "Cheaper by": f"{1 - ours / theirs:.1%}",
+    }
+
+
+def beside_own(result: dict, key: str, style: str = ".1f") -> str:
+    return f"{result['advised'][key]:{style}} ({result['baseline'][key]:{style}})"
+
+
+def print_table(rows: list[dict[str, str]]) -> None:
+    if rows:
+        print(f"| {' | '.join(rows[0])} |\n|---|{'--:|' * (len(rows[0]) - 1)}")
+        print(*(f"| {' | '.join(row.values())} |" for row in rows), "", sep="\n")
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser, names = argparse.ArgumentParser(description=__doc__), [WORN, *CASES]
+    parser.add_argument("data", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--networks", nargs="+", choices=names, default=names)
+    parser.add_argument("--days", type=float, default=14)
+    parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")
+    parser.add_argument(
+        "--time-scale", type=float, default=1, help="times each network's usual time"
     )
-    for name, on in jobs:
-        result, full = results[name, on].result(), results[name, True].result()
-        ours, theirs, control = result["advised"], result["baseline"], result["control"]
-        best = 100 * (1 - full["foresight"]["cost"] / full["baseline"]["cost"])
-        saving = 100 * (1 - ours["cost"] / theirs["cost"])
-        days = (
-            datetime.fromisoformat(result["end"]) - datetime.fromisoformat(result["start"])
-        ) / timedelta(1)
-        cells = (
-            name,
-            "on" if on else "off",
-            f"{days:.3g}",
-            f"{saving:.1f}%",
-            f"{saving / best:.0%}",
-            *(
-                f"{ours[k]:.1f} ({theirs[k]:.1f})"
-                for k in ("hours_empty", "hours_outside_pressure_limits")
-            ),
-            control["starts_advised_over_limit"],
-            control["backstop_interventions"],
-            f"{ours['storage_change_percent']:+.0f}% ({theirs['storage_change_percent']:+.0f}%)",
-            f"{control['plans']} ({control['plan_changes']})",
-        )
-        print(f"| {' | '.join(map(str, cells))} |")
+    parser.add_argument("--worn-days", type=float, default=2)
+    parser.add_argument("--worn-seeds", type=int, help="default: as --seeds")
+    parser.add_argument("--foresight", action="store_true", help="takes twice as long")
+    parser.add_argument("--no-calibration", action="store_true")
+    parser.add_argument("--jobs", type=int, default=2, help="backtests at a time, on a core each")
+    return parser.parse_args()
+
+
+def main(given: argparse.Namespace) -> None:
+    given.output.mkdir(parents=True, exist_ok=True)
+    sites = {name: write_site(given.data, given.output, name) for name in given.networks}
+    with ThreadPoolExecutor(given.jobs) as pool:
+        results = {
+            (name, seed): pool.submit(
+                run,
+                site,
+                given.output / f"{name}-{seed}",
+                [*flags_for(name, given), "--seed", seed],
+            )
+            for name, site in sites.items()
+            for seed in range((name == WORN and given.worn_seeds) or given.seeds)
+        }
+    default_rows, worn_rows = [], []
+    for (name, seed), future in results.items():
+        if (result := future.result()) is None:
+            print(f"{name}, seed {seed}, gave no result. See {name}-{seed}.log.\n")
+        elif name == WORN:
+            worn_rows.append({"Network": "worn C-Town", "Seed": str(seed)} | worn_cells(result))
+        else:
+            default_rows.append({"Network": name, "Seed": str(seed)} | default_cells(result))
+    print_table(default_rows)
+    print_table(worn_rows)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(parse_arguments())
