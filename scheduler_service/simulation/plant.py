@@ -9,6 +9,7 @@ import numpy as np
 from scheduler_service.hydraulics.editing.controls import release_pumps
 from scheduler_service.hydraulics.solving.simulation import (
     CLOSED,
+    EMPTY_WITHIN_M,
     OPEN,
     Floats,
     History,
@@ -25,6 +26,7 @@ __all__ = ["STEP", "Plant"]
 
 _MOST_EVENTS_A_STEP = 12
 _IN_STEP_M = 1e-4
+_MOST_POWER_FACTOR = 2  # times a pump's typical power: more than it draws anywhere on its curve
 
 
 class Plant:
@@ -43,6 +45,9 @@ class Plant:
         self.overruled: set[str] = set()  # pumps that are not doing as advised
         self._wanted: dict[str, bool] = {}
         self._instants: list[Instant] = []
+        self._floors_m = np.array([tank.floor_m for tank in truth.network.tanks.values()])
+        typical_kw = np.array([pump.typical_kw for pump in truth.network.pumps.values()])
+        self._most_kw = _MOST_POWER_FACTOR * typical_kw
         for trip in truth.trips:
             self._check_trip(trip)
         self._open({name: tank.initial_level_m for name, tank in site.tanks.items()}, {})
@@ -167,6 +172,9 @@ class Plant:
 
     def _record(self) -> None:
         instant = self._real.solve()
+        if (instant.level_m <= self._floors_m + EMPTY_WITHIN_M).any():
+            # EPANET meets the demand even so, by driving pumps far off their curves at gigawatts.
+            instant = replace(instant, pump_kw=np.minimum(instant.pump_kw, self._most_kw))
         if self._opened_s:
             instant = replace(instant, time_s=instant.time_s + self._opened_s)
         self._instants.append(instant)

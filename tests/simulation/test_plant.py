@@ -79,6 +79,14 @@ def test_without_a_backstop_a_tank_empties_or_fills_and_recovers(tmp_path, advic
         assert plant.backstop.interventions == 0
 
 
+def test_a_pump_that_is_left_alone_with_an_empty_tank_draws_a_possible_power(tmp_path):
+    site = make_site(tmp_path)
+    thirsty = Truth(with_demand_bias(site.network, 9))
+    run, _ = run_plant(site, thirsty, {"A": True, "B": False}, 6 * HOUR, backstop=False)
+    assert run.level_m[-1, 0] == pytest.approx(0, abs=1e-4)
+    assert run.pump_kw.max() <= 2 * site.network.pumps["A"].typical_kw
+
+
 def test_trips_stop_their_pumps_and_bursts_lose_their_water(tmp_path):
     site = make_site(tmp_path)
     trips = [Trip(pump, hours(0, 2)) for pump in "AB"]
