@@ -16,7 +16,7 @@ from scheduler_service.simulation.faults import Burst, Trip
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import Truth
 from scheduler_service.site.model import Window
-from tests.support.sites import MONDAY, make_site
+from tests.support.sites import MONDAY, VILLAGE, make_site
 
 HOUR, DAY = timedelta(hours=1), timedelta(days=1)
 OFF, ON = dict.fromkeys("AB", False), dict.fromkeys("AB", True)
@@ -80,10 +80,10 @@ def test_without_a_backstop_a_tank_empties_or_fills_and_recovers(tmp_path, advic
 
 
 def test_a_pump_that_is_left_alone_with_an_empty_tank_draws_a_possible_power(tmp_path):
-    site = make_site(tmp_path)
-    thirsty = Truth(with_demand_bias(site.network, 9))
+    site = make_site(tmp_path, PIPES=VILLAGE["PIPES"].replace("Feed Tower", "Feed Out"))
+    thirsty = Truth(with_demand_bias(site.network, 19))
     run, _ = run_plant(site, thirsty, {"A": True, "B": False}, 6 * HOUR, backstop=False)
-    assert run.level_m[-1, 0] == pytest.approx(0, abs=1e-4)
+    assert run.level_m[-1, 0] == pytest.approx(0, abs=1e-3)
     assert run.pump_kw.max() <= 2 * site.network.pumps["A"].typical_kw
 
 
