@@ -1,18 +1,18 @@
 """Demand forecasts, and the patterns that make a model follow them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.model.inp import InpFile, join_words, parse_time_s
-from scheduler_service.hydraulics.model.network import Demand, Network
+from scheduler_service.hydraulics.model.inp import InpFile, join_words
+from scheduler_service.hydraulics.model.network import Demand, LinkKind, Network
 
 Series = NDArray[np.float64]
 _VALUES_PER_LINE = 8
-_ADDED_PATTERN = "added-demand"
+_STEADY_PATTERN = "steady-demand"
 
 
 @dataclass(frozen=True)
@@ -107,16 +107,37 @@ def zone_demands_m3s(
     return demands
 
 
-def add_demand(
-    network: Network, staged: InpFile, junction: str, flow_m3s: float, start_s: float, end_s: float
-) -> InpFile:
-    """Draw more at a junction for a while, in a model whose patterns are restated."""
-    times = {" ".join(words[:-1]): words[-1:] for words in staged.rows("TIMES")}
-    step_s, duration_s = (parse_time_s(times[key]) for key in ("Pattern Timestep", "Duration"))
-    values = [float(start_s <= at_s < end_s) for at_s in range(0, duration_s + 1, step_s)]
-    base = flow_m3s / network.units.m3s_per_flow / network.demand_multiplier
-    staged = staged.with_added("PATTERNS", pattern_lines(_ADDED_PATTERN, values))
-    return staged.with_added("DEMANDS", [join_words([junction, repr(base), _ADDED_PATTERN])])
+def add_tank_outflows(network: Network, inp: InpFile, outflows_m3s: Mapping[str, float]) -> InpFile:
+    """A steady demand, or inflow, at the junction that is most directly joined to each tank."""
+    rows, junctions = [], []
+    for tank, m3s in outflows_m3s.items():
+        if m3s and (junction := junction_beside(network, tank)):
+            base = m3s / network.units.m3s_per_flow / network.demand_multiplier
+            rows.append(join_words([junction, f"{base:.6g}", _STEADY_PATTERN]))
+            junctions.append(junction)
+    if not rows:
+        return inp
+    # The first row in [DEMANDS] replaces the junction's own demand, so that needs a row as well.
+    listed = {words[0] for words in inp.rows("DEMANDS")}
+    inp = assign_patterns(network, inp, {}, [j for j in junctions if j not in listed])
+    return inp.with_added("PATTERNS", pattern_lines(_STEADY_PATTERN, [1])).with_added(
+        "DEMANDS", rows
+    )
+
+
+def junction_beside(network: Network, tank: str) -> str | None:
+    """The far end of the tank's shortest plain pipe that is always open."""
+    pipes = [
+        pipe
+        for pipe in network.pipes.values()
+        if tank in (pipe.start, pipe.end)
+        and {pipe.start, pipe.end} & network.junctions.keys()
+        and pipe.kind is LinkKind.PIPE
+        and pipe.starts_open
+        and pipe.id not in network.controlled_links
+    ]
+    pipe = min(pipes, key=lambda pipe: pipe.length_m, default=None)
+    return None if pipe is None else pipe.end if pipe.start == tank else pipe.start
 
 
 def _patterns_at(network: Network, model_times_s: Sequence[int]) -> dict[str | None, Series]:

@@ -7,7 +7,11 @@ from zoneinfo import ZoneInfo
 
 from connectors.times import DAY_S, WEEK_S
 from scheduler_service.hydraulics.editing.controls import pump_setting, shift_controls
-from scheduler_service.hydraulics.editing.demand import DemandSeries, restate_patterns
+from scheduler_service.hydraulics.editing.demand import (
+    DemandSeries,
+    add_tank_outflows,
+    restate_patterns,
+)
 from scheduler_service.hydraulics.model.inp import InpFile, join_words
 from scheduler_service.hydraulics.model.network import Network
 
@@ -49,6 +53,7 @@ class Scenario:
     forecasts: Sequence[DemandSeries] = ()
     link_states: Mapping[str, str] = field(default_factory=dict)  # as [STATUS] spells them
     surge: tuple[float, int] | None = None  # a factor on demand, and until when
+    extra_outflows_m3s: Mapping[str, float] = field(default_factory=dict)  # by tank
 
 
 def stage(network: Network, scenario: Scenario) -> InpFile:
@@ -67,6 +72,7 @@ def stage(network: Network, scenario: Scenario) -> InpFile:
             network, inp, model_times_s, fine_step_s, scenario.forecasts, scenario.surge
         )
         pattern_step_s, pattern_start_s = fine_step_s, 0
+    inp = add_tank_outflows(network, inp, scenario.extra_outflows_m3s)
     times = {
         "Duration": scenario.horizon_s,
         "Hydraulic Timestep": scenario.hydraulic_step_s,

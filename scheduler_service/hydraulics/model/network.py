@@ -1,5 +1,6 @@
 """What a model holds, as plain data in SI units."""
 
+import hashlib
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -128,6 +129,10 @@ class Network:
     demand_multiplier: float
     pressure_driven: PressureDriven | None
     demand_charge_per_kw: float
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.inp.text.encode()).hexdigest()
 
     @cached_property
     def nodes(self) -> tuple[str, ...]:

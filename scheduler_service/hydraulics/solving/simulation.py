@@ -2,7 +2,7 @@
 
 import ctypes
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from scheduler_service.hydraulics.model.project import (
     Project,
     error_text,
 )
+from scheduler_service.hydraulics.solving.outages import PumpOutages, Span
 
 Floats = NDArray[np.float64]
 
@@ -189,8 +190,16 @@ class Simulation(Project):
         return np.array([en.getlinkvalue(self.handle, pump, code) for pump in self._pumps])
 
 
-def replay(network: Network, inp: InpFile, time_limit_s: float = np.inf) -> Trace:
-    """Run a fresh copy of the model to its end, or as far as it can go in the time."""
+def replay(
+    network: Network,
+    inp: InpFile,
+    time_limit_s: float = np.inf,
+    outages: Mapping[str, Sequence[Span]] | None = None,
+) -> Trace:
+    """Run a fresh copy of the model to its end, or as far as it can go in the time.
+
+    `outages` holds pumps off, whatever their controls say.
+    """
     deadline = time.monotonic() + time_limit_s
     size = len(network.junctions)
     lowest = Extreme(np.full(size, np.inf), np.zeros(size, dtype=np.int64))
@@ -199,7 +208,9 @@ def replay(network: Network, inp: InpFile, time_limit_s: float = np.inf) -> Trac
     instants: list[Instant] = []
     before_empty_m, stopped_because = None, None
     with Simulation(network, inp) as simulation:
+        held_off, time_s = PumpOutages(simulation, outages or {}), 0
         while stopped_because is None:
+            held_off.apply(time_s)
             try:
                 instants.append(now := simulation.solve())
             except SolverError as error:
@@ -217,7 +228,7 @@ def replay(network: Network, inp: InpFile, time_limit_s: float = np.inf) -> Trac
                 stopped_because = "EPANET keeps taking tiny steps, as it can at a full tank"
             elif time.monotonic() > deadline:
                 stopped_because = "the time limit was reached"
-            simulation.advance()
+            time_s += simulation.advance()
     instants = instants or [_unsolved(network)]
     return Trace(
         **History.columns(instants),

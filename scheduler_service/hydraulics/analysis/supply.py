@@ -1,0 +1,119 @@
+"""Which tanks each pump feeds and draws from, going by the ways that water can flow."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+
+from scheduler_service.hydraulics.analysis.topology import number_groups
+from scheduler_service.hydraulics.model.network import Link, LinkKind, Network
+
+_ONE_WAY_VALVES = ("PRV", "PSV")
+
+Graph = Mapping[Hashable, set[Hashable]]
+
+
+@dataclass(frozen=True)
+class Supply:
+    feeds: dict[str, tuple[str, ...]]  # tanks by pump, through any pumps in series with it
+    draws: dict[str, tuple[str, ...]]
+    serves: dict[str, frozenset[str]]  # junctions by pump or tank, as far as the next of either
+    tank_serves: dict[str, frozenset[str]]
+    only_pumped: frozenset[str]  # the tanks that no reservoir, well or other tank can fill
+
+    def feeders(self, tank: str) -> tuple[str, ...]:
+        return tuple(pump for pump, tanks in self.feeds.items() if tank in tanks)
+
+    def drawers(self, tank: str) -> tuple[str, ...]:
+        return tuple(pump for pump, tanks in self.draws.items() if tank in tanks)
+
+
+def trace_supply(network: Network, shut: Collection[str] = ()) -> Supply:
+    """A link that some control can open counts as open, unless it is among `shut`."""
+    ways = _Ways(network, shut)
+    ends = {pump: network.links[pump] for pump in network.pumps}
+    ahead = {pump: ways.downstream(link.end) for pump, link in ends.items()}
+    behind = {pump: ways.upstream(link.start) for pump, link in ends.items()}
+    reached = {pump: ways.tanks_in(parts) for pump, parts in ahead.items()}
+    feeds, draws = {}, {}
+    for pump in network.pumps:
+        sources = ways.tanks_in(behind[pump])
+        # A tank on both sides is reached round a bypass or a pressure valve.
+        feeds[pump] = tuple(t for t in reached[pump] if t not in sources) or reached[pump]
+        draws[pump] = tuple(tank for tank in sources if tank not in feeds[pump])
+    for _ in network.pumps:  # one with no tank of its own fills those of the next in the series
+        for pump in (pump for pump in network.pumps if not reached[pump]):
+            onward = (feeds[p] for p, link in ends.items() if ways.part[link.start] in ahead[pump])
+            feeds[pump] = tuple(dict.fromkeys(tank for tanks in onward for tank in tanks))
+    wells = [n for n, j in network.junctions.items() if any(d.base_m3s < 0 for d in j.demands)]
+    filled = {
+        tank
+        for source in (*network.reservoirs, *network.tanks, *wells)
+        for tank in ways.tanks_in(ways.downstream(source, leaves_storage=True))
+        if tank != source
+    }
+    return Supply(
+        feeds=feeds,
+        draws=draws,
+        serves={pump: ways.junctions_in(parts) for pump, parts in ahead.items()},
+        tank_serves={
+            tank: ways.junctions_in(ways.downstream(tank, leaves_storage=True))
+            for tank in network.tanks
+        },
+        only_pumped=frozenset(network.tanks.keys() - filled),
+    )
+
+
+class _Ways:
+    """The network without its pumps. Junctions that two-way links join count as one part."""
+
+    def __init__(self, network: Network, shut: Collection[str]) -> None:
+        self._network = network
+        one_way = {w[0] for w in network.inp.rows("VALVES") if w[4].upper() in _ONE_WAY_VALVES}
+
+        def is_two_way(link: Link) -> bool:
+            return link.kind is not LinkKind.CHECK_VALVE and link.id not in one_way
+
+        links = [
+            link
+            for link in network.links.values()
+            if link.kind is not LinkKind.PUMP
+            and link.id not in shut
+            and (link.starts_open or link.id in network.controlled_links)
+        ]
+        inner = [n for n in links if is_two_way(n) and {n.start, n.end} <= network.junctions.keys()]
+        self.part = number_groups(network.nodes, ((link.start, link.end) for link in inner))
+        self._storage = {self.part[node] for node in (*network.tanks, *network.reservoirs)}
+        self._next: dict[Hashable, set[Hashable]] = defaultdict(set)
+        self._previous: dict[Hashable, set[Hashable]] = defaultdict(set)
+        for link in links:
+            start, end = self.part[link.start], self.part[link.end]
+            for one, other in ((start, end), (end, start))[: 1 + is_two_way(link)]:
+                self._next[one].add(other)
+                self._previous[other].add(one)
+        self._junctions = defaultdict(list)
+        for junction in network.junctions:
+            self._junctions[self.part[junction]].append(junction)
+
+    def downstream(self, node: str, leaves_storage: bool = False) -> set[Hashable]:
+        return self._reach(self._next, node, leaves_storage)
+
+    def upstream(self, node: str) -> set[Hashable]:
+        return self._reach(self._previous, node, leaves_storage=False)
+
+    def tanks_in(self, parts: Collection[Hashable]) -> tuple[str, ...]:
+        return tuple(tank for tank in self._network.tanks if self.part[tank] in parts)
+
+    def junctions_in(self, parts: Collection[Hashable]) -> frozenset[str]:
+        return frozenset(j for part, each in self._junctions.items() if part in parts for j in each)
+
+    def _reach(self, graph: Graph, node: str, leaves_storage: bool) -> set[Hashable]:
+        """Water stops at a tank or reservoir, other than the one that it may set out from."""
+        first = self.part[node]
+        found: set[Hashable] = {first}
+        waiting: list[Hashable] = [first] if leaves_storage or first not in self._storage else []
+        while waiting:
+            for part in graph[waiting.pop()] - found:
+                found.add(part)
+                if part not in self._storage:
+                    waiting.append(part)
+        return found
