@@ -20,7 +20,7 @@ from connectors.text import write_text
 from connectors.times import parse_clock_s, parse_duration_s, parse_timestamp, to_utc
 
 if TYPE_CHECKING:
-    from scheduler_service.planning.planner import SearchOptions
+    from scheduler_service.planning.staged_search import SearchOptions
     from scheduler_service.site.model import Site
 
 T = TypeVar("T")
@@ -135,7 +135,7 @@ def seconds_left(time_limit_s: float) -> float:
 def search_options(
     algorithm: str | None, time_limit_s: float | None, max_evaluations: int | None, seed: int
 ) -> "SearchOptions":
-    from scheduler_service.planning.planner import SearchOptions
+    from scheduler_service.planning.staged_search import SearchOptions
     from scheduler_service.site.schema import parse_algorithm
 
     algorithm = parsed("--algorithm", parse_algorithm, algorithm)

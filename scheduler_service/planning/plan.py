@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+Mode = Literal["planned", "best_effort", "handed_back"]
+
 
 class _Part(BaseModel):
     model_config = ConfigDict(frozen=True, populate_by_name=True)
@@ -46,6 +48,7 @@ class TankPlan(_Part):
     min_level_m: float
     max_level_m: float
     end_level_m: float
+    extra_outflow_lps: float = 0.0  # the daemon's correction for what the model steadily misses
 
 
 class Cost(_Part):
@@ -96,6 +99,16 @@ class DemandMargin(_Part):
     extra_cost: float | None
 
 
+class ZonePlan(_Part):
+    """A control zone: tanks and the pumps that feed them."""
+
+    tanks: list[str]
+    pumps: list[str]
+    mode: Mode
+    reason: str | None = None  # why it is not "planned"
+    breach: Violation | None = None  # the gravest in this zone
+
+
 class Search(_Part):
     algorithm: str
     seed: int
@@ -129,6 +142,7 @@ class Plan(_Part):
     demand_margin: DemandMargin | None
     pumps: dict[str, PumpPlan]
     tanks: dict[str, TankPlan]
+    control_zones: dict[str, ZonePlan] = Field(default_factory=dict)  # in the daemon's plans
     search: Search
 
     @property

@@ -1,19 +1,11 @@
-"""Schedules for a search to begin from."""
+"""An earlier plan as a schedule for a search to begin from."""
 
 from datetime import timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
 from scheduler_service.planning.plan import Plan
-
-
-def from_own_controls(problem: SchedulingProblem, trace: Trace) -> Schedule:
-    """What each pump did in the middle of each step."""
-    middles_s = problem.boundaries_s[:-1] + problem.step_s // 2
-    rows = np.searchsorted(trace.time_s, middles_s, "right") - 1
-    return np.ascontiguousarray(trace.pump_kw[rows][:, problem.pump_columns].T > 0, dtype=np.uint8)
 
 
 def from_plan(problem: SchedulingProblem, plan: Plan) -> Schedule:

@@ -40,11 +40,18 @@ def verify(
     for factor in problem.demand_factors:
         model = problem.scheduled_model(schedule, factor)
         traces.append(trace := replay(problem.network, model, deadline - time.monotonic()))
-        audit = _Audit(problem, factor)
-        found = [*audit.hydraulics(trace), *audit.delivery(trace, schedule)]
+        check = _Audit(problem, factor)
+        found = [*check.hydraulics(trace), *check.delivery(trace, schedule)]
         known = {(violation.limit, violation.asset) for violation in violations}
         violations += [v for v in found if (v.limit, v.asset) not in known]
     return Verified(schedule, traces[0], sorted(violations, key=lambda v: v.time))
+
+
+def audit(problem: SchedulingProblem, schedule: Schedule, trace: Trace) -> list[Violation]:
+    """What a schedule breaks under the forecast demand, given its replay."""
+    check = _Audit(problem)
+    found = [*check.switching(schedule), *check.hydraulics(trace), *check.delivery(trace, schedule)]
+    return sorted(found, key=lambda violation: violation.time)
 
 
 def hydraulic_violations(problem: SchedulingProblem, trace: Trace) -> list[Violation]:
@@ -122,6 +129,8 @@ class _Audit:
             self.problem.network.tanks[name],
             self.problem.tanks_at(self.demand_factor)[name],
         )
+        if limits.is_waived:
+            return
         show, tolerance_m = self.units.show_length, self.problem.level_tolerance_m
         finished = trace.stopped_because is None
         walls = [("empty", "runs empty", level_m <= tank.floor_m + EMPTY_WITHIN_M)]
@@ -133,13 +142,15 @@ class _Audit:
                 seconds = float(np.diff(trace.time_s) @ touches[:-1])
                 text = f"Tank {name} {verb} for {format_duration(seconds)}, first"
                 yield self._say(limit, name, trace.time_s[np.argmax(touches)], seconds, "s", text)
-        for limit, side, bound_m, excess_m in (
-            ("min_level", "below", limits.min_m, limits.min_m - level_m),
-            ("max_level", "above", limits.max_m, level_m - limits.max_m),
+        low_m, high_m = limits.band_at(trace.time_s)
+        for limit, side, bound_m, excess_m, strayed_m in (
+            ("min_level", "below", limits.min_m, low_m - level_m, limits.deepest_m - level_m),
+            ("max_level", "above", limits.max_m, level_m - high_m, level_m - limits.highest_m),
         ):
             outside = excess_m > tolerance_m
-            # A tank that starts outside its band may take its time to return, but must return.
-            outside[: min(recovery_row(outside), len(outside) - finished)] = False
+            # A tank that starts outside its band must return, and on its way may stray only so far.
+            excused = min(recovery_row(outside), len(outside) - finished)
+            outside[:excused] &= strayed_m[:excused] > tolerance_m
             if outside.any():
                 worst_m = float(excess_m[outside].max())
                 text = f"Tank {name} is up to {show(worst_m)} {side} its {limit} of {show(bound_m)}"

@@ -45,6 +45,7 @@ class Conditions:
     outages: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forced_runs: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forecasts: Sequence[Forecast] = ()
+    extra_outflows_m3s: Mapping[str, float] = field(default_factory=dict)  # by tank, throughout
     early_margin: float = 0.0  # on demand, where it exceeds the site's, until a replan can react
     early_margin_s: int = 0
     reserve: float = 0.0  # of each tank's range, kept off its floor; a margin may use half of it

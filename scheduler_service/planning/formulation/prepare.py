@@ -18,6 +18,7 @@ from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.pressure_limits import min_pressures
 from scheduler_service.planning.formulation.pricing import PriceTable
 from scheduler_service.planning.formulation.problem import PumpLimits, SchedulingProblem, TankLimits
+from scheduler_service.planning.formulation.recovery import with_recovery_bounds
 from scheduler_service.site.model import PumpHistory, Site, Window
 
 _GAUGE_NOISE_M = 0.05
@@ -29,6 +30,7 @@ class Prepared:
     problem: SchedulingProblem
     own_controls: Trace
     warnings: list[str]
+    own_model: InpFile  # staged, with every control in place
 
 
 def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) -> Prepared:
@@ -40,7 +42,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     billing, price_notes = build_billing(
         site, conditions.start, planning.horizon_s, conditions.billing
     )
-    tanks = {name: _tank_limits(site, conditions, name, conditions.reserve) for name in site.tanks}
+    tanks = {name: tank_limits(site, conditions, name, conditions.reserve) for name in site.tanks}
     histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
     histories |= conditions.histories
     scenario = Scenario(
@@ -52,10 +54,20 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         pumps_running={name: history.running for name, history in histories.items()},
         forecasts=[f.on_clock(site.zones, conditions.start) for f in conditions.forecasts],
         link_states=conditions.link_states,
+        extra_outflows_m3s=conditions.extra_outflows_m3s,
     )
     staged = stage(network, scenario)
-    own_controls = replay(network, staged, time_limit_s)
-    min_pressure_m, pressure_notes = min_pressures(site, own_controls)
+    pumps = {
+        name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
+        for name in site.pumps
+    }
+    # Pressure limits follow the network in health; the baseline suffers the plan's outages.
+    own_controls = healthy = replay(network, staged, time_limit_s)
+    if outages := {
+        name: pumps[name].outages for name in site.scheduled_pumps if pumps[name].outages
+    }:
+        own_controls = replay(network, staged, time_limit_s, outages)
+    min_pressure_m, pressure_notes = min_pressures(site, healthy)
     margin = max(planning.demand_margin, conditions.early_margin)
 
     def margin_model(sign: int) -> InpFile:
@@ -81,12 +93,9 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         margin_models={1 + sign * margin: margin_model(sign) for sign in (1, -1) if margin},
         spares_starts=conditions.spares_starts,
         billing=billing,
-        pumps={
-            name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
-            for name in site.scheduled_pumps
-        },
+        pumps={name: pumps[name] for name in site.scheduled_pumps},
         tanks=tanks,
-        margin_tanks={n: _tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
+        margin_tanks={n: tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
         stations=site.stations,
         min_pressure_m=min_pressure_m,
         max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
@@ -96,12 +105,12 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         warnings.append(
             f"The model's own controls give no baseline, because {own_controls.stopped_because}."
         )
-    return Prepared(
-        problem, own_controls, [*warnings, *_cautions(site, conditions, billing.prices)]
-    )
+    warnings += _cautions(site, conditions, billing.prices)
+    problem = with_recovery_bounds(problem, own_controls, time_limit_s)
+    return Prepared(problem, own_controls, warnings, staged)
 
 
-def _tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -> TankLimits:
+def tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -> TankLimits:
     tank, given = site.network.tanks[name], site.with_reserve(name, reserve)
     start_m = conditions.levels_m.get(name, given.initial_level_m)
     start_m = min(max(start_m, tank.floor_m), tank.top_m)

@@ -1,12 +1,13 @@
 """One scheduling task, complete: the staged model, the prices and every limit."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from scheduler_service.hydraulics.editing.controls import Run, impose_runs
 from scheduler_service.hydraulics.model.inp import InpFile
@@ -40,12 +41,32 @@ class PumpLimits:
 
 
 @dataclass(frozen=True)
+class Clearance:
+    """How far inside its band a tank is kept: above the minimum, and below the maximum."""
+
+    early_m: tuple[float, float] = (0.0, 0.0)
+    late_m: tuple[float, float] = (0.0, 0.0)
+    early_until_s: int = 0
+
+
+@dataclass(frozen=True)
 class TankLimits:
     start_m: float
     min_m: float
     max_m: float
     end_m: float
     may_fill: bool
+    deepest_m: float = -math.inf  # on its way back, if it starts outside its band
+    highest_m: float = math.inf
+    clearance: Clearance = field(default_factory=Clearance)
+    is_waived: bool = False  # none of these limits applies, nor do its floor and top
+
+    def band_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
+        """The lowest and highest level allowed at each time."""
+        early, late = self.clearance.early_m, self.clearance.late_m
+        is_early = np.asarray(time_s) <= self.clearance.early_until_s
+        low_m = self.min_m + np.where(is_early, early[0], late[0])
+        return low_m, self.max_m - np.where(is_early, early[1], late[1])
 
 
 @dataclass(frozen=True)

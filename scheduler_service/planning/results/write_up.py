@@ -145,3 +145,19 @@ def _observations(problem: SchedulingProblem, trace: Trace, feasible: bool) -> I
     dragged = ((trace.pump_lift_m < -0.1) & (trace.pump_kw > 0))[:-1].sum(axis=0)
     if names := [name for name, yes in zip(problem.network.pumps, dragged, strict=True) if yes]:
         yield f"{list_some(names)} would run past the end of the pump curve, where power is unsure."
+
+
+def demand_margin(
+    problem: SchedulingProblem, plan: document.Plan, cost_without: float | None
+) -> document.DemandMargin:
+    extra_cost = None
+    if cost_without is not None and plan.feasible:
+        cost_without = min(cost_without, plan.cost.total)
+        extra_cost = round(plan.cost.total - cost_without, 6)
+    percent = round(100 * problem.demand_margin, 6)
+    return document.DemandMargin(
+        percent=percent,
+        lasts_s=problem.margin_lasts_s,
+        cost_without=cost_without,
+        extra_cost=extra_cost,
+    )

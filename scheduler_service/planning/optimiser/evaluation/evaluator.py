@@ -17,6 +17,7 @@ from scheduler_service.planning.formulation.problem import (
     PRESSURE_TOLERANCE_M,
     Schedule,
     SchedulingProblem,
+    TankLimits,
 )
 from scheduler_service.planning.optimiser.evaluation import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.evaluation.pump_groups import twins
@@ -25,6 +26,7 @@ from scheduler_service.planning.optimiser.evaluation.switching_kernel import LED
 
 _CACHE_BYTES = 32 * 2**20
 _KWH_PER_M3_AND_M = 9.81 / 3600 / 0.7  # to lift water, at an assumed efficiency of 70%
+_FAR_M = 1e6  # a bound that no level reaches; infinity would spoil sums
 _RECOVERY_PRICE_FACTOR = 20  # per hour outside the band, times the dearest cost of that water
 
 
@@ -58,6 +60,9 @@ class Evaluator:
         self.tanks = np.tile(self.engine.arrays.tanks, cases)  # each demand case has its own
         self.areas_m2 = self.tanks["area_m2"]
         self.bands = self._bands()
+        is_early = np.arange(problem.step_count)[:, None] < self.bands["early_steps"]
+        self.low_m = np.where(is_early, self.bands["early_low_m"], self.bands["low_m"])  # by step
+        self.high_m = np.where(is_early, self.bands["early_high_m"], self.bands["high_m"])
         self.initial_state = np.zeros(self.engine.state_size)
         self.initial_state[: len(self.bands)] = [t.start_m for t in problem.tanks.values()] * cases
         self.step_price_per_kw = self.prices.per_kw(problem.boundaries_s)
@@ -215,21 +220,39 @@ class Evaluator:
         )
 
     def _bands(self) -> scoring.Array:
-        problem, rows = self.problem, []
-        slack_m = problem.level_tolerance_m * 0.99
-        for factor in problem.demand_factors:
-            for name, limits in problem.tanks_at(factor).items():
-                tank = problem.network.tanks[name]
-                low_m = max(limits.min_m - slack_m, tank.floor_m + WALL_M)
-                high_m = limits.max_m + slack_m
-                if not limits.may_fill:
-                    high_m = min(high_m, tank.top_m - WALL_M)
-                elif high_m > tank.top_m:
-                    high_m = np.inf
-                end_m = limits.end_m - slack_m if factor == 1 else low_m
-                recovery_cost = 0.0
-                if not limits.min_m - slack_m <= limits.start_m <= limits.max_m + slack_m:
-                    per_m = self.dearest_water_per_m3 * tank.mean_area_m2
-                    recovery_cost = _RECOVERY_PRICE_FACTOR * per_m * problem.step_s / 3600
-                rows.append((low_m, high_m, end_m, max(tank.range_m, 0.01), recovery_cost))
+        problem = self.problem
+        rows = [
+            self._band(name, limits, has_end=factor == 1)
+            for factor in problem.demand_factors
+            for name, limits in problem.tanks_at(factor).items()
+        ]
         return np.array(rows, dtype=scoring.BAND)
+
+    def _band(self, name: str, limits: TankLimits, has_end: bool) -> tuple[float, ...]:
+        problem, tank = self.problem, self.problem.network.tanks[name]
+        range_m, slack_m = max(tank.range_m, 0.01), problem.level_tolerance_m * 0.99
+        if limits.is_waived:
+            return -_FAR_M, np.inf, -_FAR_M, range_m, 0, -_FAR_M, np.inf, 0, -_FAR_M, np.inf
+        floor_m, top_m = tank.floor_m + WALL_M, np.inf if limits.may_fill else tank.top_m - WALL_M
+        lows_m, highs_m = limits.band_at([0, problem.horizon_s])
+        lows_m, highs_m = (
+            np.maximum(lows_m - slack_m, floor_m),
+            np.minimum(highs_m + slack_m, top_m),
+        )
+        highs_m[highs_m > tank.top_m] = np.inf
+        recovery_cost = 0.0
+        if not limits.min_m - slack_m <= limits.start_m <= limits.max_m + slack_m:
+            per_m = self.dearest_water_per_m3 * tank.mean_area_m2
+            recovery_cost = _RECOVERY_PRICE_FACTOR * per_m * problem.step_s / 3600
+        return (
+            lows_m[1],
+            highs_m[1],
+            limits.end_m - slack_m if has_end else lows_m[1],
+            range_m,
+            recovery_cost,
+            max(limits.deepest_m, floor_m),
+            min(limits.highest_m, top_m),
+            limits.clearance.early_until_s // problem.step_s,
+            lows_m[0],
+            highs_m[0],
+        )

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from scheduler_service.hydraulics.solving.engine_kernel import (
     MARGIN_RANGE,
-    WALL_M,
     Engine,
     advance,
     restore,
@@ -20,6 +19,8 @@ BAND = np.dtype(
     [
         ("low_m", "f8"), ("high_m", "f8"), ("end_m", "f8"), ("range_m", "f8"),
         ("recovery_cost", "f8"),  # per metre and step, for a tank that starts outside its band
+        ("deepest_m", "f8"), ("highest_m", "f8"),  # for such a tank, until it is back
+        ("early_steps", "i8"), ("early_low_m", "f8"), ("early_high_m", "f8"),  # its band at first
     ]
 )  # fmt: skip
 
@@ -65,15 +66,14 @@ def _score_step(
         score[OBJECTIVE] += engine.peaks.step_cost[n]
     for k in range(len(bands)):
         band, before_m = bands[k], engine.before_m[k]
-        excess_m = max(band.low_m - engine.low_m[k], engine.high_m[k] - band.high_m)
+        low_m = band.early_low_m if step < band.early_steps else band.low_m
+        high_m = band.early_high_m if step < band.early_steps else band.high_m
+        excess_m = max(low_m - engine.low_m[k], engine.high_m[k] - high_m)
         if excess_m <= 0:
             continue
-        if band.recovery_cost > 0 and not band.low_m <= before_m <= band.high_m:
+        if band.recovery_cost > 0 and not low_m <= before_m <= high_m:
             score[OBJECTIVE] += band.recovery_cost * excess_m
-            tank = engine.tanks[k % len(engine.tanks)]
-            excess_m = tank.floor_m + WALL_M - engine.low_m[k]
-            if not tank.may_fill:
-                excess_m = max(excess_m, engine.high_m[k] - tank.top_m + WALL_M)
+            excess_m = max(band.deepest_m - engine.low_m[k], engine.high_m[k] - band.highest_m)
         excess = max(excess_m, 0) / band.range_m
         score[VIOLATION] += excess
         score[BAND_SQUARES] += excess**2

@@ -199,7 +199,7 @@ class GuidedStrategy:
     ) -> None:
         """Learn from a simulation, and decide whether the episode goes on."""
         record, bands = new.record, evaluator.bands
-        below_m, above_m = bands["low_m"] - record.low_m, record.high_m - bands["high_m"]
+        below_m, above_m = evaluator.low_m - record.low_m, record.high_m - evaluator.high_m
         short_m = bands["end_m"] - record.states[-1, : len(bands)]
         missed_m = np.vstack([below_m, above_m, short_m]).max(axis=0)
         missed_m *= was_expected_valid

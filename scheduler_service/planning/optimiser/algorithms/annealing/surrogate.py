@@ -214,13 +214,13 @@ class SurrogateBuilder:
         # An extreme inside the step is taken to move with the step's end.
         low_m = np.where(record.low_m < np.minimum(before_m, levels_m), record.low_m, levels_m)
         high_m = np.where(record.high_m > np.maximum(before_m, levels_m), record.high_m, levels_m)
-        lower_m, upper_m = bands["low_m"] - low_m, bands["high_m"] - high_m
+        lower_m, upper_m = self._evaluator.low_m - low_m, self._evaluator.high_m - high_m
         lower_m[-1] = np.maximum(lower_m[-1], bands["end_m"] - levels_m[-1])
         # Where the reference has little room it may keep half of it, so that nothing must change.
         lower_m += np.where(lower_m > 0, clearance_m, np.minimum(clearance_m, -lower_m / 2))
         upper_m -= np.where(upper_m < 0, clearance_m, np.minimum(clearance_m, upper_m / 2))
         per_m = self._evaluator.dearest_water_per_m3 * self._evaluator.areas_m2
-        outside = (before_m < bands["low_m"]) | (before_m > bands["high_m"])
+        outside = (before_m < self._evaluator.low_m) | (before_m > self._evaluator.high_m)
         recovering = np.logical_and.accumulate(outside & (bands["recovery_cost"] > 0), axis=0)
         recovering[-1] = False
         margins = record.margins[:, watched]
