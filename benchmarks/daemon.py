@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.measuring import resident_mb
 from scheduler_service.daemon.http.client import call
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon

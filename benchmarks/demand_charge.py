@@ -10,7 +10,8 @@ from pathlib import Path
 
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
-from scheduler_service.planning.planner import SearchOptions, plan_site
+from scheduler_service.planning.planner import plan_site
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.site.load import load_site
 

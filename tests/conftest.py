@@ -6,7 +6,8 @@ from hypothesis import settings
 
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
-from scheduler_service.planning.planner import SearchOptions, plan_site
+from scheduler_service.planning.planner import plan_site
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
 from tests.support.servers import COMMAND, INFLUX_PASSWORD, InfluxDb, Mosquitto, Process, Scada
 from tests.support.sites import MONDAY, write_site

@@ -35,7 +35,7 @@ from scheduler_service.daemon.publish.influxdb import InfluxPublisher
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Fact, Writer
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.access import broker_terms, http_token_of, influx_of
 from scheduler_service.site.load import load_site, with_fresh_prices
@@ -132,7 +132,7 @@ class Service:
                 self._handle(decode_command(controller.site, name, payload, self._clock()))
             except BadCommand as problem:
                 self._publisher.refuse(name, document["id"], str(problem))
-        controller.set_trouble("broker", self.broker.trouble)
+        controller.set_trouble("broker_failed", self.broker.trouble)
         controller.is_connected = self.broker.link.connected
         self._recalibrator.tick()
         controller.tick()
@@ -156,7 +156,7 @@ class Service:
         except InputError as error:
             controller.events.add("reload_failed", f"The site was not reloaded: {error}")
             controller.set_trouble(
-                "reload", "the site file is faulty, so the one before it still applies"
+                "reload_failed", "the site file is faulty, so the one before it still applies"
             )
             return
         if broker is not self.broker:
@@ -171,9 +171,9 @@ class Service:
         controller.change_site(self._models.site)
         self._recalibrator.note_reload()
         self._price_files = FileWatch(site.price_files)
-        controller.set_trouble("prices", None)
+        controller.set_trouble("prices_failed", None)
         self.controller.announce_again()
-        controller.set_trouble("reload", None)
+        controller.set_trouble("reload_failed", None)
         controller.events.add("reloaded", "The site was reloaded.")
 
     def close(self) -> None:
@@ -185,13 +185,15 @@ class Service:
         old, controller = self._models.source, self.controller
         try:
             site = with_fresh_prices(old)
+            if doubt := controller.state.prices.file_doubt(site, self._clock()):
+                raise InputError(doubt)
         except InputError as error:
             controller.events.add("prices_failed", f"The prices were not read again: {error}")
             controller.set_trouble(
-                "prices", "a price file is faulty, so what it held before still applies"
+                "prices_failed", "a price file is faulty, so what it held before still applies"
             )
             return
-        controller.set_trouble("prices", None)
+        controller.set_trouble("prices_failed", None)
         if site.price_files != old.price_files:
             self._price_files = FileWatch(site.price_files)
         if site.digest != old.digest:

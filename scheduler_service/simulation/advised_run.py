@@ -7,7 +7,7 @@ from datetime import timedelta
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon

@@ -14,7 +14,7 @@ from scheduler_service.daemon.ingest.inputs import ControlInput, Outage, OutageC
 from scheduler_service.hydraulics.solving.simulation import History, SolverError
 from scheduler_service.planning.formulation.conditions import Conditions, Forecast
 from scheduler_service.planning.formulation.prepare import prepare
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.advised_run import AdvisedRun
 from scheduler_service.simulation.blame import Blame

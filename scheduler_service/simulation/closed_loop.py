@@ -8,7 +8,7 @@ from datetime import datetime
 from connectors.errors import InputError
 from scheduler_service.daemon.service import Service
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.plant import Plant

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from connectors.errors import InputError
 from scheduler_service.daemon.control.controller import Controller
@@ -14,14 +14,12 @@ from scheduler_service.daemon.jobs.runner import JobFailed
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Writer
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import InlineWorkers, Workers
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.pace import Pace
 from scheduler_service.simulation.plant import Plant
 from scheduler_service.site.model import Site
-
-_RETRY_EVERY = timedelta(minutes=30)
 
 
 class InlinePlanner:
@@ -30,7 +28,6 @@ class InlinePlanner:
     def __init__(self, workers: Workers, pace: Pace | None = None) -> None:
         self._workers, self._pace = workers, pace
         self._request: ReplanRequest | None = None
-        self._failure: tuple[datetime, ReplanResult] | None = None
 
     def start(self, request: ReplanRequest) -> None:
         self._request = request
@@ -40,18 +37,9 @@ class InlinePlanner:
         assert request is not None
         if self._pace is None:
             return self._choose(request)
-        # The controller asks again every few minutes, but one thorough search beats many hasty ones.
-        if self._failure and request.now - self._failure[0] < _RETRY_EVERY:
-            return self._failure[1]
-        with self._pace.search(request, self._failure is not None) as limits_s:
-            for limit_s in limits_s:
-                search_options = replace(request.search_options, time_limit_s=limit_s)
-                if (
-                    choice := self._choose(replace(request, search_options=search_options))
-                ).plan.feasible:
-                    break
-        self._failure = None if choice.plan.feasible else (request.now, choice)
-        return choice
+        with self._pace.search(request) as limit_s:
+            search_options = replace(request.search_options, time_limit_s=limit_s)
+            return self._choose(replace(request, search_options=search_options))
 
     def cancel(self) -> None:
         self._request = None

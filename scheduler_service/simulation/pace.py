@@ -8,8 +8,6 @@ from scheduler_service.daemon.jobs.replan import ReplanRequest
 from scheduler_service.site.model import Site, Window
 
 _FRESH_PLAN_WEIGHT = 3
-_SECOND_TRY_FACTOR = 4
-_THOROUGH_RUNS = 100  # simulations; a search with time for fewer says little by failing
 _SHORTEST_SEARCH_S = 0.3
 _ASSUMED_S = 43_200  # of the timetable's rate of plans, until the real rate shows
 
@@ -22,22 +20,15 @@ class Pace:
         self._given_s: list[float] = []
 
     @contextmanager
-    def search(self, request: ReplanRequest, is_retry: bool) -> Iterator[list[float]]:
-        """Yields a time limit for each try. A short try that fails is followed by a longer one."""
-        began, site = time.monotonic(), self._site
+    def search(self, request: ReplanRequest) -> Iterator[float]:
+        """Yields the search's time limit."""
+        began = time.monotonic()
         if request.search_options.max_evaluations is None:
-            share_s = self._limit_s(request, is_retry)
-            thorough_s = min(_THOROUGH_RUNS * site.run_effort_s, site.planning.time_limit_s)
-            limits_s = (
-                [max(share_s, thorough_s)]
-                if is_retry
-                else [share_s, max(_SECOND_TRY_FACTOR * share_s, thorough_s)]
-            )
-            self._given_s.append(limits_s[0])
+            self._given_s.append(limit_s := self._limit_s(request))
         else:
-            limits_s = [max(_SHORTEST_SEARCH_S, self._deadline - began)]
+            limit_s = max(_SHORTEST_SEARCH_S, self._deadline - began)
         try:
-            yield limits_s
+            yield limit_s
         finally:
             self._searched_s += time.monotonic() - began
 
@@ -46,14 +37,14 @@ class Pace:
         if self._given_s and (mean_s := sum(self._given_s) / len(self._given_s)) < real_s / 2:
             yield f"A search had {mean_s:.1f} s on average, where the daemon would have {real_s:g} s."
 
-    def _limit_s(self, request: ReplanRequest, is_retry: bool) -> float:
-        is_fresh = request.wants_fresh or (request.on_grid is None and not is_retry)
+    def _limit_s(self, request: ReplanRequest) -> float:
+        is_fresh = request.wants_fresh or request.followed is None
         weight = _FRESH_PLAN_WEIGHT if is_fresh else 1
         past_s = (request.now - self._span.start).total_seconds() + _ASSUMED_S
         growth = (self._span.end - request.now).total_seconds() / past_s
         now = time.monotonic()
         free_s = self._deadline - now - (now - self._began - self._searched_s) * growth
-        # A search may end early, or need a second try.
+        # A search may end early, or need more to ease its limits.
         use = (self._searched_s + 5) / (sum(self._given_s) + 5)
         share_s = free_s / use * weight / (self._weight * growth + 2 * _FRESH_PLAN_WEIGHT)
         self._weight += weight

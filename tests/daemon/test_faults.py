@@ -19,7 +19,7 @@ from scheduler_service.daemon.jobs.runner import JobFailed, ProcessPlanner
 from scheduler_service.daemon.service import Service, system_clock
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.planning.formulation.conditions import Conditions
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
 from scheduler_service.site.load import load_site
 from tests.support.servers import eventually, run_command

@@ -3,7 +3,7 @@ from datetime import timedelta
 
 import pytest
 
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
 from scheduler_service.simulation.truth import Mismatch
 from scheduler_service.site.model import Window

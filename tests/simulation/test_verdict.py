@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
 from scheduler_service.simulation.offline_daemon import OfflineDaemon
 from scheduler_service.simulation.report import backtest_report

@@ -1,11 +1,10 @@
 """What each pump should do now."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from connectors.times import format_utc
-from scheduler_service.planning.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -44,14 +43,3 @@ class Advice:
 
 def no_advice(sequence: int, now: datetime) -> Advice:
     return Advice(None, 0.0, None, sequence, now)
-
-
-def advise(plan: Plan, pump: str, now: datetime, lasts_s: float, is_out: bool) -> Advice:
-    """The advice lapses soon, so that it cannot outlive a daemon that has stopped."""
-    expires_at = min(plan.expires_at, now + timedelta(seconds=lasts_s))
-    planned = plan.pumps[pump]
-    if is_out and planned.is_running(now):
-        return Advice(False, planned.speed, None, plan.sequence, expires_at)
-    edges = (edge for run in planned.runs for edge in (run.start, run.end))
-    next_switch = next((edge for edge in edges if now < edge < plan.expires_at), None)
-    return Advice(planned.is_running(now), planned.speed, next_switch, plan.sequence, expires_at)

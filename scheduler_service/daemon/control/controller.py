@@ -1,14 +1,22 @@
 """The control logic. It has no thread, socket or clock of its own: feed it, then tick it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Literal
 
-from connectors.errors import list_some, sentence
+from connectors.errors import list_some
 from connectors.times import format_duration
 from scheduler_service.daemon.control.adviser import Adviser
+from scheduler_service.daemon.control.alarm_rules import (
+    input_alarms,
+    level_alarms,
+    pump_alarms,
+    zone_alarms,
+)
+from scheduler_service.daemon.control.alarms import Alarm, Alarms
 from scheduler_service.daemon.control.drift import drifting_tanks
 from scheduler_service.daemon.control.events import EventLog
+from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.health import Health, assess
 from scheduler_service.daemon.control.metering import meter_loads_kw
 from scheduler_service.daemon.control.publisher import Broadcast
@@ -30,11 +38,11 @@ from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.site.model import Site
 
 Clock = Callable[[], datetime]
-Trouble = Literal["broker", "prices", "reload", "store"]
+Trouble = Literal["broker_failed", "prices_failed", "reload_failed", "store_failed"]
 
 _DRIFT_PAUSE = timedelta(minutes=10)
 _READINGS_EVERY = timedelta(seconds=1)  # each batch for InfluxDB waits for the disk
@@ -57,14 +65,15 @@ class Controller:
         self.health, self.status = Health(), StatusReporter(publisher, now)
         self.is_connected = True  # to the broker, where there is one
         self._replanner = Replanner(
-            self.state, self.plans, planner, search_options, writer, publisher, self.events, now
+            self.state, self.plans, planner, search_options, writer, publisher, now
         )
         self._triggers = self._replanner.triggers
         self._adviser = Adviser(self.state, writer, publisher)
-        self._troubles: dict[Trouble, str] = {}
+        self.alarms = Alarms(self.events)
+        self.estimates: dict[str, Estimate] = {}
+        self._troubles: dict[Trouble, Alarm] = {}
         self._new_readings: list[Reading] = []
         self._readings_sent_at = now
-        self._doubted: set[str] = set()
         self._drift_noted_at: datetime | None = None
         # A plan that ran out while the daemon was away is still to be taken down.
         self._announced = None if self.in_force() else self.plan
@@ -73,6 +82,7 @@ class Controller:
             self._triggers.add(Cause.SITE)
         self._site_digest.set(site.digest)
         self._report_lost_state()
+        self._report_orphans()
 
     @property
     def site(self) -> Site:
@@ -113,41 +123,36 @@ class Controller:
         elif isinstance(given, OutageCommand):
             self._set_outage(given, now)
         elif isinstance(given, Forecast):
-            if state.forecasts.add(given, now):
+            if state.forecasts.add(self.site, given, state.metered_demand(now), now):
                 self._triggers.add(Cause.FORECAST)
-        elif state.prices.add(given, now):
+        elif state.prices.add(self.site, given, now):
             self._triggers.add(Cause.PRICES)
 
     def tick(self) -> None:
-        now, state, site = self._clock(), self.state, self.site
-        state.levels.follow(self.plans.followed(site, now), now)
+        now, state, site, adviser = self._clock(), self.state, self.site, self._adviser
+        state.advance(self.plans.followed(site, now), now)
         self._replanner.collect(now)
-        followed = self.plans.followed(site, now)
-        estimates = state.estimates(now, followed is not None)
+        plan, before = self.plans.followed(site, now), adviser.verdict
+        self.estimates = estimates = state.estimates(plan, now)
         state.valves.note_levels(estimates, now)
         self._announce_plan(now)
-        self._adviser.follow(followed, self.plans.sequence, now)
+        adviser.advise(plan, self.plans.sequence, estimates, now)
+        state.note_advice({pump: adviser.state(pump) for pump in site.pumps}, now)
         self._replanner.answer_requests()
-        self._watch(estimates, followed, now)
-        self._replanner.start_if_wanted(estimates, now)
-        is_followed = followed is not None and not site.service.shadow
+        self._watch_pumps(now)
+        self._watch_levels(plan, before, now)
+        self._replanner.start_if_wanted(estimates, adviser.verdict, now)
+        is_followed = plan is not None and not site.service.shadow
         state.peaks.follow(site, meter_loads_kw(state, self.plan, is_followed, now), now)
         self._record(now)
-        self.health = assess(
-            state,
-            estimates,
-            self.plans,
-            self._replanner,
-            self._troubles.values(),
-            self.is_connected,
-            now,
-        )
-        in_force = self.plans.in_force(site, now)
-        self.status.report(site, in_force, self.health, self.counts.malformed, now)
+        self._report(plan, now)
 
     def change_site(self, site: Site, cause: Cause = Cause.SITE) -> None:
         self.state.change_site(site, self._clock())
+        self._adviser.change_site()
         self._site_digest.set(site.digest)
+        if cause is Cause.SITE:
+            self._report_orphans()
         self._replanner.reset(cause, self._clock())
 
     def set_trouble(self, source: Trouble, reason: str | None) -> None:
@@ -155,7 +160,7 @@ class Controller:
         if reason is None:
             self._troubles.pop(source, None)
         else:
-            self._troubles[source] = reason
+            self._troubles[source] = Alarm(source, "warning", reason, has_own_event=True)
 
     def send_readings(self) -> None:
         """Pass on the readings that have come since the last call."""
@@ -166,14 +171,14 @@ class Controller:
         """For publishers that have only just been attached."""
         self._announced = None
         self.status.repeat()
-        self._adviser.repeat_all()
+        self._adviser.repeat_all(self._clock())
 
     def note_clock_jump(self, jump_s: float) -> None:
         now, way = self._clock(), "forward" if jump_s > 0 else "back"
         self.events.add("clock_jump", f"The clock jumped {way} by {format_duration(abs(jump_s))}.")
         self.state.forget_after(now)
         self._drift_noted_at = None
-        self._adviser.repeat_all()
+        self._adviser.repeat_all(self._clock())
         self._replanner.reset(Cause.CLOCK_JUMP, now)
 
     def _report_lost_state(self) -> None:
@@ -189,6 +194,14 @@ class Controller:
                 f"The stored {list_some(lost)} could not be read, and begin afresh.",
             )
 
+    def _report_orphans(self) -> None:
+        if pumps := self.state.outages.orphans:
+            self.events.add(
+                "outage",
+                f"There is an outage for {list_some(pumps)}, which the model no longer has. "
+                "If the pump was renamed, enter the outage again under its new name.",
+            )
+
     def _set_outage(self, command: OutageCommand, now: datetime) -> None:
         pump, outage, outages = command.pump, command.outage, self.state.outages
         try:
@@ -196,6 +209,8 @@ class Controller:
         except ValueError as error:
             self._publisher.refuse("outage", command.id, str(error))
             return
+        if outage is None:
+            self.state.pump_faults.clear(pump)
         self._writer.flush()  # the reply promises that it outlives a restart
         result = {"pump": pump, "outages": outages.to_json(pump, now)}
         self._publisher.answer("outage", command.id, result)
@@ -213,29 +228,72 @@ class Controller:
             self._publisher.plan(in_force)
             self._announced = in_force
 
-    def _watch(self, estimates: Mapping[str, Estimate], plan: Plan | None, now: datetime) -> None:
-        state, site = self.state, self.site
-        for pump in site.scheduled_pumps:
-            advised, measured = self.advised_state(pump), state.measured_state(pump, now)
-            if state.pump_faults.watch(site, pump, advised, measured, now):
-                doing = "is stopped, but should run" if advised else "runs, but should be stopped"
-                self.events.add("pump_not_following", f"Pump {pump} {doing}.", pump=pump)
-                self._triggers.add(Cause.PUMP_FAULT, pump)
-        doubts = {name: e.doubt for name, e in estimates.items() if e.doubt and self.plan}
-        for name in doubts.keys() - self._doubted:
-            self.events.add("level_in_doubt", sentence(doubts[name]), tank=name)
-        self._doubted = set(doubts)
-        paused = self._drift_noted_at is not None and now - self._drift_noted_at < _DRIFT_PAUSE
-        if plan is None or paused or self.is_planning:
+    def _watch_pumps(self, now: datetime) -> None:
+        faults = self.state.pump_faults
+        for pump in self.site.scheduled_pumps:
+            advised, measured = self.advised_state(pump), self.state.measured_state(pump, now)
+            if faults.watch(self.site, pump, advised, measured, now):
+                cause = Cause.PUMP_FAULT if pump in faults.by_pump else Cause.PUMP_BACK
+                self._triggers.add(cause, pump)
+
+    def _watch_levels(self, plan: Plan | None, before: Verdict, now: datetime) -> None:
+        verdict, zones = self._adviser.verdict, self.state.layout.zones
+        if plan is None:
             return
-        if tanks := drifting_tanks(site, plan, estimates, now):
+        # A zone whose level returns needs a new plan only if the one in force has handed it back.
+        left = {name for name, zone in plan.control_zones.items() if zone.mode == "handed_back"}
+        is_being_left = self.is_planning and before.blind - verdict.blind
+        if is_being_left or (verdict.blind ^ before.blind) & (verdict.blind ^ left):
+            self._triggers.add(Cause.LEVELS)
+        advised = [t for z in zones if z.name not in verdict.blind | left for t in z.tanks]
+        outside = (verdict.raising - before.raising) | (verdict.lowering - before.lowering)
+        if tanks := [tank for tank in advised if tank in outside]:
+            self._triggers.add(Cause.GUARD, list_some(tanks))
+        paused = self._drift_noted_at is not None and now - self._drift_noted_at < _DRIFT_PAUSE
+        if paused or self.is_planning:
+            return
+        if tanks := drifting_tanks(self.site, plan, advised, self.estimates, now):
             self._drift_noted_at = now
             self._triggers.add(Cause.DRIFT, list_some(tanks))
+
+    def _report(self, plan: Plan | None, now: datetime) -> None:
+        state, site, adviser, listed = self.state, self.site, self._adviser, self.alarms
+        has_begun = self.plan is not None or self._replanner.problem is not None
+        alarms = [
+            *level_alarms(state, adviser, self.estimates, listed, has_begun),
+            *pump_alarms(state, now),
+            *(zone_alarms(state, adviser, plan, listed, now) if plan else ()),
+            *input_alarms(state, now),
+            *self._replanner.alarms(),
+            *self._troubles.values(),
+        ]
+        if plan is None and self.plan is not None:
+            text = "there is no advice; the PLCs' own controls decide"
+            alarms.append(Alarm("plan_expired", "warning", text, has_own_event=True))
+        listed.update(alarms, now)
+        awaited = [e.doubt for e in self.estimates.values() if e.doubt]
+        awaited += ["the first plan is being made"] if self.is_planning else []
+        is_advised = any(each.mode != "handed_back" for each in adviser.modes.values())
+        self.health = assess(
+            site,
+            listed.active,
+            self.estimates,
+            plan if is_advised else None,
+            None if has_begun else awaited,
+            self.is_connected,
+            now,
+        )
+        zones = {
+            zone.name: {"tanks": zone.tanks, "pumps": zone.pumps, **vars(adviser.modes[zone.name])}
+            for zone in state.layout.zones
+        }
+        in_force, malformed = self.plans.in_force(site, now), self.counts.malformed
+        self.status.report(site, in_force, self.health, listed.to_json(), zones, malformed, now)
 
     def _record(self, now: datetime) -> None:
         if self._new_readings and abs(now - self._readings_sent_at) >= _READINGS_EVERY:
             self.send_readings()
         self._writer.tick(now, self.site.service.keep_history_s)
-        if (problem := self._writer.problem) and "store" not in self._troubles:
+        if (problem := self._writer.problem) and "store_failed" not in self._troubles:
             self.events.add("store_failed", f"{problem}. No new plan is published until it can be.")
-        self.set_trouble("store", problem)
+        self.set_trouble("store_failed", problem)

@@ -14,7 +14,7 @@ class Publisher:
     """A subclass overrides what it cares about. No method may block or raise."""
 
     def plan(self, plan: Plan | None) -> None:
-        """The plan in force; None once it has expired."""
+        """The plan in force, feasible or not; None once it has expired."""
 
     def advice(self, pump: str, advice: Advice) -> None:
         pass

@@ -1,26 +1,30 @@
 """Start a replan when one is wanted, take its result, and try again after a failure."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
 
-from connectors.errors import list_some, sentence
-from scheduler_service.daemon.control.events import EventLog
+from connectors.errors import list_some
+from scheduler_service.daemon.control.alarms import Alarm
+from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.publisher import Broadcast
 from scheduler_service.daemon.control.requests import replan_request
 from scheduler_service.daemon.control.timetable import Timetable
 from scheduler_service.daemon.control.triggers import Batch, Cause, Triggers
-from scheduler_service.daemon.jobs.replan import ReplanResult, shortfall
+from scheduler_service.daemon.jobs.replan import ReplanResult
 from scheduler_service.daemon.jobs.runner import JobFailed, Planner
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.storage.writer import Writer
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.ranked.severity import in_order_of_rank
+from scheduler_service.planning.staged_search import SearchOptions
 
 log = logging.getLogger(__name__)
 
+_WAIT_FOR_LEVELS = timedelta(minutes=2)  # after the first, before planning without the others
+_RETRY_TROUBLED = timedelta(hours=1)  # a plan that breaks a limit is tried again at least so often
 _FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=10)
 
 
@@ -33,18 +37,17 @@ class Replanner:
         search_options: SearchOptions,
         writer: Writer,
         publisher: Broadcast,
-        events: EventLog,
         now: datetime,
     ) -> None:
         self._state, self._plans, self._planner = state, plans, planner
         self._search_options = search_options
-        self._writer, self._publisher, self._events = writer, publisher, events
+        self._writer, self._publisher = writer, publisher
         self.triggers = Triggers(writer)
         self.problem: str | None = None  # why the last replan gave no plan
-        self.shortfall: str | None = None  # what the last plan could not refill
+        self._result: ReplanResult | None = None  # that of the latest plan
+        self._first_level_at: datetime | None = None
         self._timetable = Timetable(state.site, now)
         self._failures = 0
-        self._nearest: Plan | None = None  # of a failed search; the next goes on from it
         self._answers: list[tuple[Batch, Plan]] = []
         if plan := plans.in_force(state.site, now):
             self._timetable.planned_from(plan.start, plan.issued_at)
@@ -78,11 +81,9 @@ class Replanner:
                 result.forecast_source, result.expected_demand, result.held_margin
             )
             self._state.valves.note_estimate(result.valve_states)
-            is_feasible = result.plan.feasible
-            self.problem = self._adopt(result, batch, now) if is_feasible else self._reject(result)
+            self.problem = self._adopt(result, batch, now)
         except JobFailed as failure:
             self.problem = str(failure)
-            self._events.add("planning_failed", f"No new plan: {self.problem}.")
         self.triggers.finish()
         if self.problem is None:
             self._failures = 0
@@ -91,36 +92,64 @@ class Replanner:
         self._failures = min(self._failures + 1, 10)
         self._refuse(batch, self.problem)
 
+    def alarms(self) -> Iterator[Alarm]:
+        if self.problem:
+            yield Alarm("planning_failed", "warning", f"no new plan: {self.problem}")
+        if (result := self._result) is None:
+            return
+        if result.price_problem:
+            yield Alarm("prices_missing", "warning", result.price_problem)
+        if result.meter_problem:
+            yield Alarm("flows_in_doubt", "warning", result.meter_problem)
+        if result.lowered:
+            text = f"tank {list_some(result.lowered)} cannot be refilled within this plan"
+            yield Alarm("end_level_lowered", "warning", f"{text}; the end level is lowered")
+
     def answer_requests(self) -> None:
         """Call once the new plan is published, so that a reply never comes before its plan."""
         for batch, plan in self._answers:
+            if not plan.feasible:
+                breach = in_order_of_rank(plan.violations)[0].message
+                advised = f"Plan {plan.sequence}, the best that was found, is in force"
+                self._refuse(batch, f"no feasible plan was found. {breach} {advised}")
             for command_id in batch.commands:
                 result = {"sequence": plan.sequence, "cost": plan.cost.total}
                 self._publisher.answer("plan", command_id, result)
         self._answers.clear()
 
-    def start_if_wanted(self, estimates: Mapping[str, Estimate], now: datetime) -> None:
+    def start_if_wanted(
+        self, estimates: Mapping[str, Estimate], verdict: Verdict, now: datetime
+    ) -> None:
         state = self._state
         for cause in self._timetable.due(now):
             self.triggers.add(cause)
         if self.is_busy or not self.triggers.waiting.triggers:
             return
-        if lacking := [e.doubt or "" for e in estimates.values() if e.level_m is None]:
-            self._refuse(self.triggers.waiting, f"cannot plan yet: {list_some(lacking)}")
+        if not self._knows_enough(estimates, verdict, now):
+            lacking = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
+            why = list_some(lacking or verdict.handed_back.values())
+            self._refuse(self.triggers.waiting, f"cannot plan yet: {why}")
             return
         batch = self.triggers.begin()
         log.info("Planning, because of %s", batch)
         state.forecast_scores.score(state.site, state.hourly, now)
-        request = replan_request(
-            state,
-            estimates,
-            self._search_options,
-            previous=self._nearest or self._plans.latest,
-            followed=self._plans.followed(state.site, now),
-            wants_fresh=Cause.DAILY in batch.causes,
-            now=now,
+        self._planner.start(
+            replan_request(
+                state, self._plans, estimates, verdict, batch.causes, self._search_options, now
+            )
         )
-        self._planner.start(request)
+
+    def _knows_enough(
+        self, estimates: Mapping[str, Estimate], verdict: Verdict, now: datetime
+    ) -> bool:
+        """The levels of some zone with a scheduled pump, and no more that are about to come."""
+        zones, scheduled = self._state.layout.zones, set(self._state.site.scheduled_pumps)
+        if any(estimate.is_heard for estimate in estimates.values()):
+            self._first_level_at = self._first_level_at or now
+        is_early = abs(now - (self._first_level_at or now)) < _WAIT_FOR_LEVELS
+        if is_early and not all(estimate.is_heard for estimate in estimates.values()):
+            return False
+        return any(scheduled & set(z.pumps) for z in zones if z.name not in verdict.blind)
 
     def _refuse(self, batch: Batch, problem: str) -> None:
         for command_id in batch.commands:
@@ -134,17 +163,12 @@ class Replanner:
             return self._writer.problem
         log.info("Plan %d costs %.2f (%s)", plan.sequence, plan.cost.total, reason)
         self._state.end_levels.note_plan(site, plan, result.lowered)
-        self.shortfall = shortfall(result.lowered) if result.lowered else None
         self._timetable.planned_from(plan.start, now)
-        self._nearest = None
+        valves = self._state.layout.inlet_valves
+        if any(
+            (each.limit, each.asset in valves) != ("min_level", True) for each in plan.violations
+        ):
+            self._timetable.no_later_than(now + _RETRY_TROUBLED)
+        self._result = result
         self._answers.append((batch, plan))
         return None
-
-    def _reject(self, result: ReplanResult) -> str:
-        """The plan in force was among those that failed, so it gives no more advice."""
-        self._nearest = nearest = result.plan
-        problem = f"no feasible plan was found. {nearest.violations[0].message.rstrip('.')}"
-        document = nearest.model_dump(mode="json", by_alias=True)
-        self._events.add("no_feasible_plan", sentence(problem), plan=document)
-        self._plans.withdraw()
-        return problem

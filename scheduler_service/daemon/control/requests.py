@@ -1,43 +1,51 @@
 """Turn what the daemon knows into the request for a replan."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 from connectors.errors import list_some, sentence
+from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.timetable import grid_floor
+from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.jobs.replan import ReplanRequest
-from scheduler_service.daemon.state.levels import Estimate, predicted_level_m
-from scheduler_service.daemon.state.metered_demand import metered_demand
+from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
+from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.planning.formulation.billing import BillingNews
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
+from scheduler_service.site.model import Window
 
 _AS_GOOD_AS_NOW = timedelta(minutes=3)
+# After these the next hours may change for cost alone; after the others, only for safety.
+_NEWS = (Cause.REQUEST, Cause.PRICES, Cause.OUTAGE, Cause.SITE, Cause.PUMP_BACK)
 
 
 def replan_request(
     state: PlantState,
+    plans: Plans,
     estimates: Mapping[str, Estimate],
+    verdict: Verdict,
+    causes: Collection[Cause],
     search_options: SearchOptions,
-    previous: Plan | None,
-    followed: Plan | None,
-    wants_fresh: bool,
     now: datetime,
 ) -> ReplanRequest:
-    """The search starts from `previous`. `followed` is the plan that the advice comes from."""
-    site, scores = state.site, state.forecast_scores
-    from_now = _from_now(state, estimates, previous, now)
+    site, scores, followed = state.site, state.forecast_scores, plans.followed(state.site, now)
+    from_now = _from_now(state, estimates, plans.latest, now)
     return ReplanRequest(
         site=site,
         search_options=search_options,
         now=now,
         from_now=from_now,
-        on_grid=_on_grid(state, from_now, followed, now) if followed else None,
-        wants_fresh=wants_fresh,
-        metered=metered_demand(site.network, state.hourly, now),
+        on_grid=_on_grid(state, from_now, followed, verdict, now) if followed else None,
+        wants_fresh=Cause.DAILY in causes,
+        has_news=any(cause in _NEWS for cause in causes),
+        followed=None if site.service.shadow else followed,
+        unknown_zones={zone: verdict.handed_back[zone] for zone in verdict.blind},
+        metered=state.metered_demand(now),
         wants_expected_demand=scores.is_due(now),
         margin=scores.margin(site, is_incoming=bool(from_now.forecasts)),
         held_margin=scores.held_margin,
@@ -54,25 +62,32 @@ def _from_now(
         warnings.append(
             f"The end level of {list_some(lowered)} is lowered, since it lately was out of reach."
         )
-    outages, forced_runs = state.outages.windows(), {}
+    outages, forced_runs = state.outages.entered(), {}
     for pump, fault in state.pump_faults.by_pump.items():
         doing = "running" if fault.running else "stopped"
         warnings.append(
             f"Pump {pump} did not follow its advice, and is planned as {doing} for now."
         )
         if not fault.running:
-            outages.setdefault(pump, []).append(fault.window)
+            horizon = timedelta(seconds=site.planning.horizon_s)
+            outages.setdefault(pump, []).append(Window(now, now + horizon))
         elif not state.outages.is_out(pump, now):
-            forced_runs[pump] = [fault.window]
+            forced_runs[pump] = [state.pump_faults.running_window(site, pump)]
+    levels_m = {
+        name: (band.min_level_m + band.max_level_m) / 2 if level_m is None else level_m
+        for name, band in site.tanks.items()
+        for level_m in [estimates[name].level_m]
+    }
     return Conditions(
         start=start,
-        levels_m={name: e.level_m for name, e in estimates.items() if e.level_m is not None},
+        levels_m=levels_m,
         end_levels_m=state.end_levels.targets_m(site, start),
         link_states=state.valves.states,
         histories=state.pumps.histories(now + timedelta(microseconds=1)),
         outages=outages,
         forced_runs=forced_runs,
         forecasts=state.forecasts.current(now),
+        extra_outflows_m3s=state.outflow_errors.corrections_m3s(site),
         billing=BillingNews(state.prices.live, state.prices.by_file, dict(state.peaks.peaks_kw)),
         previous=previous,
         spares_starts=True,
@@ -81,7 +96,7 @@ def _from_now(
 
 
 def _on_grid(
-    state: PlantState, from_now: Conditions, plan: Plan, now: datetime
+    state: PlantState, from_now: Conditions, plan: Plan, verdict: Verdict, now: datetime
 ) -> Conditions | None:
     """The same, taken back to the start of the running step. None if that step cannot stand."""
     site, step = state.site, timedelta(seconds=plan.step_s)
@@ -91,9 +106,11 @@ def _on_grid(
     if start < plan.start:
         start = plan.start + (now - plan.start) // step * step
     for pump in site.scheduled_pumps:
-        running = plan.pumps[pump].is_running(now)
+        running, advised = plan.pumps[pump].is_running(now), verdict.advice.get(pump)
         contrary = (from_now.outages if running else from_now.forced_runs).get(pump, ())
-        if any(window.start < start + step and window.end > start for window in contrary):
+        is_overruled = advised == (not running) and not state.pump_faults.is_dead(pump)
+        is_overruled |= any(each.start < start + step and each.end > start for each in contrary)
+        if is_overruled and advised is not None:
             return None
     levels_m = dict(from_now.levels_m)
     if now - start > _AS_GOOD_AS_NOW:

@@ -23,11 +23,20 @@ class StatusReporter:
         self.latest = {}
 
     def report(
-        self, site: Site, plan: Plan | None, health: Health, malformed: int, now: datetime
+        self,
+        site: Site,
+        plan: Plan | None,
+        health: Health,
+        alarms: list[Json],
+        zones: Json,
+        malformed: int,
+        now: datetime,
     ) -> None:
         status = {
             "state": health.state,
             "reasons": list(health.reasons),
+            "alarms": alarms,
+            "zones": zones,
             "site": site.name,
             "shadow": site.service.shadow,
             "model_version": site.model_version,

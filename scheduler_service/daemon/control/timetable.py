@@ -50,6 +50,10 @@ class Timetable:
             interval = step
         self._next_replan = max(grid_floor(site, start + interval), grid_floor(site, now + step))
 
+    def no_later_than(self, moment: datetime) -> None:
+        on_grid = max(grid_floor(self._site, moment), moment - timedelta(minutes=30))
+        self._next_replan = min(self._next_replan or on_grid, on_grid)
+
     def retry_at(self, moment: datetime) -> None:
         self._next_replan = moment
 

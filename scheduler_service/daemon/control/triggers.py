@@ -24,6 +24,9 @@ class Cause(Enum):
     EXPIRY = "the plan ran out"
     DRIFT = "{} drifting from the plan"
     PUMP_FAULT = "pump {} not following the plan"
+    PUMP_BACK = "pump {} running again"
+    GUARD = "{} outside its band"
+    LEVELS = "a change in which levels are known"
     STORED = "{}"  # one of those with assets, as it comes back after a restart
 
 

@@ -36,9 +36,16 @@ class _Collector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status, plan = self._snapshot.status, self._snapshot.plan
+        alarms = status.get("alarms", [])
         for name, text, value in (
             ("healthy", "1 if /healthz passes", not self._snapshot.health.failures),
             ("degraded", "1 if the state is degraded", status.get("state") == "degraded"),
+            ("alarms", "Alarms listed", len(alarms)),
+            (
+                "critical_alarms",
+                "Those that are critical",
+                sum(a["severity"] == "critical" for a in alarms),
+            ),
             ("broker_connected", "1 while connected to the broker", status.get("broker_connected")),
             (
                 "plan_sequence",

@@ -6,7 +6,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from scheduler_service.calibration.result import Calibration
+from scheduler_service.daemon.control.alarms import Severity
 from scheduler_service.daemon.ingest.inputs import Outage
+from scheduler_service.planning.plan import Mode
 from scheduler_service.site.sensors import Kind
 
 
@@ -39,6 +41,21 @@ class ForecastStatus(BaseModel):
     error_percent: float | None = Field(description="What the error over six hours seldom exceeds")
 
 
+class AlarmStatus(BaseModel):
+    name: str
+    severity: Severity
+    asset: str | None
+    message: str
+    since: datetime
+
+
+class ZoneStatus(BaseModel):
+    tanks: list[str]
+    pumps: list[str]
+    mode: Mode
+    reason: str | None
+
+
 class Status(BaseModel):
     """While the daemon starts, only the state and the reasons are given."""
 
@@ -46,6 +63,8 @@ class Status(BaseModel):
 
     state: Literal["waiting", "ok", "degraded"]
     reasons: list[str]
+    alarms: list[AlarmStatus] = []
+    zones: dict[str, ZoneStatus] = {}
     site: str | None = None
     time: datetime | None = None
     shadow: bool = False

@@ -89,7 +89,7 @@ def take_snapshot(
     """`links` tells of the broker, InfluxDB and the calibration process."""
     site, state, plan = controller.site, controller.state, controller.following()
     estimates, histories = (
-        state.estimates(now, plan is not None),
+        controller.estimates,
         state.pumps.histories(now),
     )
     tanks = {}

@@ -6,19 +6,22 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from connectors.errors import list_some
 from connectors.public_holidays import holidays_for
 from connectors.tables.series import TimeSeries
 from connectors.times import HOUR_S
 from scheduler_service.daemon.state.forecast_scores import SCORED_HOURS, ExpectedDemand, Source
 from scheduler_service.daemon.state.hourly import HOUR, hour_floor
 from scheduler_service.daemon.state.metered_demand import MeteredDemand
+from scheduler_service.daemon.state.plausibility import DEMAND_RANGE
+from scheduler_service.daemon.state.unit_mistakes import FLOW_UNITS, likely_unit, times_over
 from scheduler_service.hydraulics.analysis.balance import Area
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone, zone_demands_m3s
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Site
 
-_LEAST_HOURS = 3
+_LEAST_HOURS, _HOURS_TO_DISBELIEVE, _HOURS_COMPARED = 3, 24, 168
 _MULTIPLIER_RANGE = (0.05, 20.0)
 _MOST_ROWS = 40_000
 
@@ -30,6 +33,7 @@ class DemandForecast:
     warnings: list[str]
     zones: dict[str, Zone] = field(default_factory=dict)  # of the daemon's own forecasts
     expected: ExpectedDemand | None = None
+    meter_problem: str | None = None
 
 
 def forecast_demand(
@@ -60,6 +64,11 @@ def _forecast(
     past = {}
     if site.forecast.automatic and not has_whole:
         past = {area: metered.known_hours(area) for area in areas}
+    doubts = {area: _doubt(site, area, known) for area, known in past.items()}
+    # A few hours of a burst look like a wrong unit, so nothing is said of the meters until later.
+    named = (doubt for area, doubt in doubts.items() if len(past[area]) >= _HOURS_TO_DISBELIEVE)
+    meter_problem = next(filter(None, named), None)
+    past = {area: known for area, known in past.items() if doubts[area] is None}
     own = _own_forecasts(site, past, start, hours)
     forecasts, zones = [*incoming, *own], {area.name: Zone(area.junctions) for area in areas}
     source: Source = "incoming" if incoming else "history" if own else "patterns"
@@ -80,7 +89,28 @@ def _forecast(
             f"Demand is forecast from {days:.1f} days of its history"
             + (", with the model's patterns." if days < 21 else ".")
         )
-    return DemandForecast(forecasts, source, warnings, zones, expected)
+    return DemandForecast(forecasts, source, warnings, zones, expected, meter_problem)
+
+
+def _doubt(site: Site, area: Area, known_m3s: dict[datetime, float]) -> str | None:
+    """Why an area's metered demand cannot be right, if it cannot."""
+    if not (hours := sorted(known_m3s)[-_HOURS_COMPARED:]):
+        return None
+    first = max(hours[0], hours[-1] - _HOURS_COMPARED * HOUR)
+    (modelled,) = _modelled_m3s(site, [area], first, (hours[-1] - first) // HOUR + 1, [])
+    pairs = [(known_m3s[hour], modelled[(hour - first) // HOUR]) for hour in hours if hour >= first]
+    measured_m3s, modelled_m3s = np.mean(pairs, axis=0)
+    if (
+        modelled_m3s <= 0
+        or DEMAND_RANGE[0] <= (ratio := measured_m3s / modelled_m3s) <= DEMAND_RANGE[1]
+    ):
+        return None
+    unit = likely_unit(ratio, FLOW_UNITS)
+    return (
+        f"the meters on {list_some(link for link, _ in area.inflows)} give a demand of "
+        f"{times_over(ratio)} the model's, so it is not used for forecasts"
+        + (f". Check whether they send {unit}" if unit else "")
+    )
 
 
 def _own_forecasts(

@@ -1,34 +1,34 @@
-"""Choose the next plan, given the one in force. This runs in a process of its own."""
+"""One replan: forecast demand, choose a schedule, and say how each zone is to be controlled."""
 
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any
 
-from connectors.errors import list_some, sentence
+from connectors.errors import sentence
 from connectors.times import HOUR_S
-from scheduler_service.daemon.jobs.demand_forecast import forecast_demand
+from scheduler_service.daemon.jobs.chooser import Choice, Chooser, Task
+from scheduler_service.daemon.jobs.demand_forecast import DemandForecast, forecast_demand
+from scheduler_service.daemon.jobs.price_fallback import with_enough_prices
 from scheduler_service.daemon.jobs.valve_states import infer_states
 from scheduler_service.daemon.state.forecast_scores import SCORED_HOURS, ExpectedDemand, Source
 from scheduler_service.daemon.state.metered_demand import MeteredDemand
 from scheduler_service.daemon.state.valves import RecentOperation
+from scheduler_service.hydraulics.analysis.control_zones import ControlZone, study_layout
 from scheduler_service.planning.formulation.conditions import Conditions
-from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions, plan_site
+from scheduler_service.planning.plan import Plan, Violation, ZonePlan
+from scheduler_service.planning.ranked.own_controls import SOON_S, better_on_own_controls
+from scheduler_service.planning.ranked.severity import concerns, in_order_of_rank
+from scheduler_service.planning.ranked.write_up import without_margin, write_up_attempt
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
-from scheduler_service.site.model import Site, Window
+from scheduler_service.site.model import Site
 
-_KEEP_SHARE, _LEAST_SHARE, _EASED_SHARE = 0.25, 0.25, 0.15  # of the time limit
-_RUNS_FOR_A_SEARCH = 40  # with time for fewer, the published runs are only checked
-_NO_MARGIN = (
-    "No plan was found that holds under the forecast's usual error, so that margin is dropped."
-)
+_SECOND_SHARE = 0.5  # of the time limit, for choosing again from this minute or with fewer zones
+_THOROUGH_EVALUATIONS = 100  # a search with fewer says nothing about what is possible
 _LESS_MARGIN = (
     "The demand margin is less than the forecast's usual error, which lately no plan could hold."
 )
-_NO_RESERVE = "No plan was found that keeps the reserve, so this one keeps only the site's limits."
-_END_SLACK = 0.05  # of a tank's band: the last of what can be reached is by far the dearest
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,11 @@ class ReplanRequest:
     search_options: SearchOptions
     now: datetime
     from_now: Conditions
-    on_grid: Conditions | None  # from the start of the running step, if a plan is being followed
+    on_grid: Conditions | None  # from the start of the running step, if that step can stand
     wants_fresh: bool  # look for the cheapest plan even if the one in force would do
+    has_news: bool = True  # the coming hours may change for cost alone
+    followed: Plan | None = None  # the plan that the advice comes from
+    unknown_zones: Mapping[str, str] = field(default_factory=dict)  # why their levels are not known
     metered: MeteredDemand | None = None
     wants_expected_demand: bool = False  # to score it once the meters show what came
     margin: float = 0.0  # the forecast's usual error
@@ -50,188 +53,169 @@ class ReplanRequest:
 class ReplanResult:
     plan: Plan
     verdict: str
-    lowered: Sequence[str] = ()  # tanks that it cannot refill
+    lowered: Sequence[str] = ()  # tanks that it cannot refill, in zones that are otherwise sound
+    price_problem: str | None = None
+    meter_problem: str | None = None
     forecast_source: Source = "patterns"
     expected_demand: ExpectedDemand | None = None
     held_margin: float | None = None
     valve_states: dict[str, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class _SafetyMargins:
-    demand_margin: float
-    reserve: float
-    warnings: list[str]
-
-
 def choose_plan(request: ReplanRequest, workers: Workers) -> ReplanResult:
-    """Plan with the forecast's own margin and the reserve, and give up each only if need be."""
+    """Raises InputError if no problem can be posed."""
     site, recent, incoming = request.site, request.recent, request.from_now.forecasts
     demand = forecast_demand(
         site, incoming, request.metered, request.wants_expected_demand, request.now
     )
-    site = replace(site, zones=demand.zones | site.zones)
+    rolling = site.planning.model_copy(update={"cyclic": False})  # no real day repeats
+    site = replace(site, zones=demand.zones | site.zones, planning=rolling)
+    price_problem = None
+    for conditions in filter(None, (request.on_grid, request.from_now)):
+        site, problem = with_enough_prices(site, conditions)
+        price_problem = problem or price_problem
     series = (
         [each.on_clock(site.zones, recent.start) for each in demand.forecasts] if recent else []
     )
     valve_states = infer_states(site, recent, request.from_now.link_states, series)
-    for margins in _margins_to_try(site, request.margin, request.held_margin):
-        news: dict[str, Any] = {
-            "forecasts": demand.forecasts,
-            "early_margin": margins.demand_margin,
-            "reserve": margins.reserve,
-            "early_margin_s": max(SCORED_HOURS * HOUR_S, site.service.replan_every_s),
-            "link_states": valve_states,
-            "warnings": [*request.from_now.warnings, *demand.warnings, *margins.warnings],
-        }
-        on_grid = request.on_grid and replace(request.on_grid, **news)
-        posed = replace(
-            request, site=site, from_now=replace(request.from_now, **news), on_grid=on_grid
-        )
-        if (result := _Chooser(posed, workers).choose()).plan.feasible:
-            break
-    return replace(
-        result,
+    request = _with_estimates(replace(request, site=site), demand, valve_states, price_problem)
+    choice, reasons = _choose(request, workers)
+    plan = _write_up(request, choice, reasons)
+    asked = request.from_now.early_margin
+    held_margin = asked if asked < request.margin and asked else None
+    return ReplanResult(
+        plan=plan,
+        verdict=choice.verdict,
+        lowered=_lowered(choice, plan),
+        price_problem=price_problem,
+        meter_problem=demand.meter_problem,
         forecast_source=demand.source,
         expected_demand=demand.expected,
-        held_margin=margins.demand_margin if margins.warnings else None,
+        held_margin=0.0
+        if asked and without_margin(choice.attempts, choice.attempt)
+        else held_margin,
         valve_states=valve_states,
     )
 
 
-def _margins_to_try(site: Site, margin: float, held: float | None) -> Iterator[_SafetyMargins]:
-    """The widest first. After a margin that could not be held, at most double the last."""
-    reserve, warnings = site.service.reserve, []
-    if margin > site.planning.demand_margin:
-        asked = margin if held is None else min(margin, max(2 * held, margin / 2))
-        yield _SafetyMargins(asked, reserve, [] if asked == margin else [_LESS_MARGIN])
-        warnings.append(_NO_MARGIN)
-    yield _SafetyMargins(0.0, reserve, warnings)
-    if any(site.with_reserve(name, reserve) != band for name, band in site.tanks.items()):
-        yield _SafetyMargins(0.0, 0.0, [*warnings, _NO_RESERVE])
+def _with_estimates(
+    request: ReplanRequest,
+    demand: DemandForecast,
+    valve_states: dict[str, str],
+    price_problem: str | None,
+) -> ReplanRequest:
+    site, margin, held = request.site, request.margin, request.held_margin
+    warnings = [*request.from_now.warnings, *demand.warnings]
+    warnings += [sentence(price_problem)] if price_problem else []
+    if margin <= site.planning.demand_margin:
+        margin = 0.0
+    elif held is not None and (less := max(2 * held, margin / 2)) < margin:
+        margin, warnings = less, [*warnings, _LESS_MARGIN]
+    news: dict[str, Any] = {
+        "forecasts": demand.forecasts,
+        "early_margin": margin,
+        "early_margin_s": max(SCORED_HOURS * HOUR_S, site.service.replan_every_s),
+        "reserve": site.service.reserve,
+        "link_states": valve_states,
+        "warnings": warnings,
+    }
+    on_grid = request.on_grid and replace(request.on_grid, **news)
+    return replace(request, from_now=replace(request.from_now, **news), on_grid=on_grid)
 
 
-class _Chooser:
-    def __init__(self, request: ReplanRequest, workers: Workers) -> None:
-        self._request, self._workers, self._site = request, workers, request.site
-        self._began = time.monotonic()
-        self._limit_s = request.search_options.time_limit_s or request.site.planning.time_limit_s
+def _choose(request: ReplanRequest, workers: Workers) -> tuple[Choice, dict[str, str]]:
+    """Also returns the zones that are handed back, each with the reason."""
+    layout, reasons = study_layout(request.site.network), dict(request.unknown_zones)
 
-    def choose(self) -> ReplanResult:
-        """Prefer, in order: the plan in force, a change after its immediate future, a change now."""
-        request, share = self._request, 1.0
-        if request.on_grid is not None:
-            if (choice := self._on_grid(request.on_grid)) is not None:
-                return choice
-            share = _LEAST_SHARE
-        plan = self._attempt(
-            request.from_now, share, only_from_previous=request.on_grid is not None
+    def choose(conditions: Conditions, share: float) -> Choice:
+        handed_back = tuple(zone for zone in layout.zones if zone.name in reasons)
+        task = Task(
+            site=_unscheduled(request.site, conditions, handed_back),
+            layout=layout,
+            search_options=request.search_options,
+            now=request.now,
+            followed=request.followed,
+            handed_back=handed_back,
+            unknown=tuple(zone for zone in handed_back if zone.name in request.unknown_zones),
+            wants_fresh=request.wants_fresh,
+            has_news=request.has_news,
         )
-        if not plan.feasible and request.on_grid is not None:
-            plan = self._attempt(replace(request.from_now, previous=plan), _LEAST_SHARE)
-        verdict = "planned from now"
-        return self._eased(plan, request.from_now, verdict) or ReplanResult(plan, verdict)
+        return Chooser(task, conditions, workers, conditions is request.on_grid).choose(share)
 
-    def _on_grid(self, on_grid: Conditions) -> ReplanResult | None:
-        site, now, wants_fresh = self._site, self._request.now, self._request.wants_fresh
-        committed_until = now + timedelta(seconds=max(site.service.commit_ahead_s, self._limit_s))
-        kept = None if wants_fresh else self._kept(on_grid, committed_until)
-        conditions = replace(
-            _pinned(site, on_grid, now, committed_until), previous=kept or on_grid.previous
+    conditions = request.on_grid or request.from_now
+    choice = choose(conditions, 1.0)
+    if conditions is request.on_grid and _needs_a_change_now(choice, request.now):
+        at_once = choose(request.from_now, _SECOND_SHARE)
+        ours, theirs = (c.attempts.total_severity(c.attempt) for c in (choice, at_once))
+        if ours.is_clearly_worse_than(theirs):
+            choice, conditions = at_once, request.from_now
+    if conditions is request.from_now:
+        choice = replace(choice, verdict="planned from now")
+    attempts, attempt = choice.attempts, choice.attempt
+    is_thorough = sum(s.summary.evaluations for s in attempts.searches) >= _THOROUGH_EVALUATIONS
+    worse = [
+        z for z in better_on_own_controls(attempts, attempt, is_thorough) if z.name not in reasons
+    ]
+    for zone in worse:
+        reasons[zone.name] = "the own controls would do better than any plan that was found"
+    scheduled = set(request.site.scheduled_pumps)
+    if worse and any(z.name not in reasons and scheduled & set(z.pumps) for z in layout.zones):
+        choice = replace(choose(conditions, _SECOND_SHARE), verdict=choice.verdict)
+    return choice, reasons
+
+
+def _needs_a_change_now(choice: Choice, now: datetime) -> bool:
+    """Whether the step under way, which was held, may be what breaks a limit."""
+    attempt, soon = choice.attempt, now + timedelta(seconds=SOON_S)
+    valves = choice.attempts.layout.inlet_valves
+    breaches = [b for b in attempt.serious if not (b.limit == "min_level" and b.asset in valves)]
+    return any(breach.time < soon for breach in breaches)
+
+
+def _unscheduled(site: Site, conditions: Conditions, zones: Sequence[ControlZone]) -> Site:
+    """A pump with an outage ahead stays scheduled, since its controls know nothing of that."""
+    pumps = dict(site.pumps)
+    for name in (pump for zone in zones for pump in zone.pumps):
+        outages = (*pumps[name].outages, *conditions.outages.get(name, ()))
+        if not any(window.end > conditions.start for window in outages):
+            pumps[name] = replace(pumps[name], scheduled=False)
+    return replace(site, pumps=pumps)
+
+
+def _gravest(choice: Choice, zone: ControlZone) -> Violation | None:
+    breaches = [b for b in choice.attempt.breaches if concerns(choice.attempts.stated, zone, b)]
+    return next(iter(in_order_of_rank(breaches)), None)
+
+
+def _write_up(request: ReplanRequest, choice: Choice, reasons: Mapping[str, str]) -> Plan:
+    plan, zones = write_up_attempt(choice.attempts, choice.attempt, request.now), {}
+    warnings = list(plan.warnings)
+    for zone in choice.attempts.layout.zones:
+        breach = _gravest(choice, zone)
+        reason = reasons.get(zone.name) or (breach.message.rstrip(".") if breach else None)
+        zones[zone.name] = ZonePlan(
+            tanks=list(zone.tanks),
+            pumps=list(zone.pumps),
+            mode="handed_back" if zone.name in reasons else "best_effort" if reason else "planned",
+            reason=reason,
+            breach=breach,
         )
-        share = 1 - _KEEP_SHARE
-        if self._request.search_options.max_evaluations is None:
-            share = max(_LEAST_SHARE, 1 - (time.monotonic() - self._began) / self._limit_s)
-        better = self._attempt(conditions, share, only_from_previous=not wants_fresh)
-        if kept and not (better.feasible and _saves_enough(site, kept, better)):
-            return ReplanResult(kept, "the published runs still hold")
-        why = "it is cheaper" if kept else "the published runs no longer hold"
-        why = "planned afresh" if wants_fresh else why
-        return (
-            ReplanResult(better, why) if better.feasible else self._eased(better, conditions, why)
-        )
-
-    def _kept(self, on_grid: Conditions, committed_until: datetime) -> Plan | None:
-        """The published runs need hold only half the learnt margin, or each forecast would upset them."""
-        site, planning = self._site, self._site.planning
-        until = max(committed_until, on_grid.start + timedelta(seconds=planning.horizon_s / 2))
-        lenient = replace(on_grid, early_margin=on_grid.early_margin / 2)
-        is_hurried = _KEEP_SHARE * self._limit_s < _RUNS_FOR_A_SEARCH * site.run_effort_s
-        changes = {"max_evaluations": 1, "time_limit_s": self._limit_s} if is_hurried else {}
-        conditions = _pinned(site, lenient, self._request.now, until)
-        kept = self._attempt(
-            conditions,
-            _KEEP_SHARE,
-            prices_margin=False,
-            only_from_previous=True,
-            **changes,
-        )
-        return kept if kept.feasible else None
-
-    def _eased(self, plan: Plan, conditions: Conditions, verdict: str) -> ReplanResult | None:
-        """A plan that keeps every band but cannot refill is worth far more than none."""
-        short = [v.asset or "" for v in plan.violations if v.limit == "end_level"]
-        is_ours = all(self._site.tanks[name].end_level_m is None for name in short)
-        if not (short and len(short) == len(plan.violations) and is_ours):
-            return None
-        reached_m = {
-            name: plan.tanks[name].level_m[-1] - _END_SLACK * self._site.tanks[name].band_m
-            for name in short
-        }
-        eased = replace(
-            conditions,
-            end_levels_m={**conditions.end_levels_m, **reached_m},
-            warnings=[*conditions.warnings, sentence(shortfall(short))],
-            previous=plan,
-        )
-        plan = self._attempt(eased, _EASED_SHARE, prices_margin=False, only_from_previous=True)
-        return ReplanResult(plan, verdict, short) if plan.feasible else None
-
-    def _attempt(self, conditions: Conditions, share: float, **changes: Any) -> Plan:
-        search_options = self._request.search_options
-        evaluations = search_options.max_evaluations and max(
-            1, int(share * search_options.max_evaluations)
-        )
-        search_options = replace(
-            search_options, time_limit_s=share * self._limit_s, max_evaluations=evaluations
-        )
-        return plan_site(
-            self._site,
-            conditions,
-            replace(search_options, **changes),
-            self._workers,
-            self._request.now,
-        ).plan
+        if zone.name in reasons:
+            warnings.append(f"Zone {zone.name} is left to its own controls: {reason}.")
+    outflows = request.from_now.extra_outflows_m3s
+    tanks = {
+        name: tank.model_copy(update={"extra_outflow_lps": round(1000 * outflows.get(name, 0), 3)})
+        for name, tank in plan.tanks.items()
+    }
+    return plan.model_copy(update={"control_zones": zones, "tanks": tanks, "warnings": warnings})
 
 
-def shortfall(tanks: Sequence[str]) -> str:
-    return f"tank {list_some(tanks)} cannot be refilled within this plan; the end level is lowered"
-
-
-def _saves_enough(site: Site, kept: Plan, better: Plan) -> bool:
-    saving = kept.cost.total - better.cost.total
-    return saving > site.service.min_saving * abs(kept.cost.total)
-
-
-def _pinned(site: Site, conditions: Conditions, now: datetime, until: datetime) -> Conditions:
-    """Hold every step that begins before `until` to what the plan in force says."""
-    plan, step = conditions.previous, timedelta(seconds=site.planning.step_s)
-    assert plan is not None
-    pins: dict[bool, dict[str, list[Window]]] = {True: {}, False: {}}
-    start = conditions.start
-    while start < min(until, plan.expires_at - step / 2):
-        moment = now if start <= now < start + step else start + step / 2
-        for name in site.scheduled_pumps:
-            windows = pins[plan.pumps[name].is_running(moment)].setdefault(name, [])
-            windows.append(Window(start, start + step))
-        start += step
-    return replace(
-        conditions,
-        forced_runs=_merged(conditions.forced_runs, pins[True]),
-        outages=_merged(conditions.outages, pins[False]),
-    )
-
-
-def _merged(*tables: Mapping[str, Sequence[Window]]) -> dict[str, list[Window]]:
-    names = {name for table in tables for name in table}
-    return {name: [window for table in tables for window in table.get(name, ())] for name in names}
+def _lowered(choice: Choice, plan: Plan) -> list[str]:
+    wanted = choice.attempts.prepared.problem
+    return [
+        name
+        for zone in plan.control_zones.values()
+        for name in zone.tanks
+        if zone.mode == "planned"
+        and plan.tanks[name].end_level_m < wanted.tanks[name].end_m - wanted.level_tolerance_m
+    ]

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from connectors.influx import Influx, InfluxError, line
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.daemon.ingest.inputs import Reading
-from scheduler_service.daemon.state.levels import predicted_level_m
+from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.store import Store, StoreError
 from scheduler_service.planning.plan import Plan
 
@@ -61,7 +61,12 @@ class InfluxPublisher(Publisher):
         totals = {"sequence": plan.sequence, "cost": plan.cost.total, "energy_kwh": plan.energy_kwh}
         saving = plan.baseline.saving if plan.baseline else None
         issued_at = _numbered(plan.issued_at, plan.sequence)
-        self._add("plan", {}, {**totals, "saving": saving, "reason": plan.reason}, issued_at)
+        self._add(
+            "plan",
+            {},
+            {**totals, "feasible": plan.feasible, "saving": saving, "reason": plan.reason},
+            issued_at,
+        )
         for moment in _grid(plan):
             step = int((moment - plan.start).total_seconds() // plan.step_s)
             for name, pump in plan.pumps.items():

@@ -2,6 +2,7 @@
 
 import json
 from collections import deque
+from datetime import datetime
 
 from connectors.mqtt import Message, MqttLink
 from connectors.topics import topic_level
@@ -22,11 +23,21 @@ class MqttPublisher(Publisher):
 
     def __init__(self, link: MqttLink, prefix: str) -> None:
         self._link, self._prefix = link, prefix
+        self._feasible_until: datetime | None = None
         self._retained: dict[str, str] = {}
         self._waiting: deque[tuple[str, str]] = deque(maxlen=_MOST_WAITING)
 
     def plan(self, plan: Plan | None) -> None:
+        """`plan` carries only feasible plans, each until it expires or another replaces it."""
+        if plan is not None and not plan.feasible:
+            self._retain("best_effort_plan", plan.to_json())
+            if self._feasible_until is None or self._feasible_until <= plan.issued_at:
+                self._retain("plan", "")
+            return
+        self._feasible_until = plan.expires_at if plan else None
         self._retain("plan", "" if plan is None else plan.to_json())
+        if plan is None or "best_effort_plan" in self._retained:
+            self._retain("best_effort_plan", "")
 
     def advice(self, pump: str, advice: Advice) -> None:
         self._retain(f"pump/{topic_level(pump)}", json.dumps(advice.to_json()))

@@ -19,7 +19,8 @@ class SparkplugPublisher(Publisher):
         put("Plan/Sequence", DataType.INT64, plan and plan.sequence)
         put("Plan/ExpiresAt", DataType.DATETIME, _ms(plan.expires_at if plan else None))
         put("Plan/Cost", DataType.DOUBLE, plan and plan.cost.total)
-        put("Plan/Document", DataType.STRING, plan and plan.to_json())
+        put("Plan/Feasible", DataType.BOOLEAN, plan and plan.feasible)
+        put("Plan/Document", DataType.STRING, plan.to_json() if plan and plan.feasible else None)
 
     def advice(self, pump: str, advice: Advice) -> None:
         put, folder = self._node.set, f"Pumps/{pump.replace('/', '%2F')}"

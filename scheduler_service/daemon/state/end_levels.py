@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from connectors.times import DAY_S
-from scheduler_service.daemon.state.levels import predicted_level_m
+from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site, TankSettings
@@ -71,7 +71,11 @@ class EndLevels:
     def note_plan(self, site: Site, plan: Plan, lowered: Collection[str]) -> None:
         """`lowered` are the tanks that this plan could not refill."""
         anchors = self._anchors.value
+        zones = plan.control_zones.values()
+        troubled = {name for zone in zones if zone.mode == "handed_back" for name in zone.tanks}
         for name, tank in plan.tanks.items():
+            if name in troubled:  # its level may be a guess
+                continue
             level_m = self._first_m.value.setdefault(name, tank.level_m[0])
             if name not in anchors:
                 anchors[name] = Anchor.of(plan, name, level_m)

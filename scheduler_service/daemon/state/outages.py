@@ -1,4 +1,4 @@
-"""The outages that operators have entered."""
+"""The pumps' outages: those that operators have entered, and those in the site file."""
 
 from datetime import datetime, timedelta
 from typing import Any
@@ -19,13 +19,17 @@ class Outages:
 
     def reconcile(self, site: Site, now: datetime) -> None:
         """An outage of a pump that the model has lost stays until it ends, in case of a slip."""
-        self._stored.set(
-            {
-                pump: outages
-                for pump, outages in self._stored.value.items()
-                if pump in site.pumps or any(outage.end > now for outage in outages)
-            }
-        )
+        self._in_site_file = {
+            name: [Outage(window.start, window.end) for window in pump.outages]
+            for name, pump in site.pumps.items()
+        }
+        stored = self._stored.value
+        self.orphans = [
+            pump
+            for pump, outages in stored.items()
+            if pump not in site.pumps and any(outage.end > now for outage in outages)
+        ]
+        self._stored.set({p: o for p, o in stored.items() if p in site.pumps or p in self.orphans})
 
     def add(self, pump: str, outage: Outage, now: datetime) -> None:
         """It replaces one of the same times. Raises ValueError past the limit."""
@@ -43,15 +47,23 @@ class Outages:
         self._stored.set(self._stored.value | {pump: []})
 
     def is_out(self, pump: str, now: datetime) -> bool:
-        return any(each.start <= now < each.end for each in self._stored.value.get(pump, []))
+        return any(each.start <= now < each.end for each in self._all(pump))
 
-    def windows(self) -> dict[str, list[Window]]:
+    def next_start(self, pump: str, now: datetime, before: datetime) -> datetime | None:
+        return min(
+            (each.start for each in self._all(pump) if now < each.start < before), default=None
+        )
+
+    def entered(self) -> dict[str, list[Window]]:
         return {pump: list(outages) for pump, outages in self._stored.value.items()}
 
     def to_json(self, pump: str, now: datetime) -> list[dict[str, Any]]:
         """The pump's outages that are not over."""
         return [
             {"start": format_utc(each.start), "end": format_utc(each.end), "reason": each.reason}
-            for each in self._stored.value.get(pump, [])
+            for each in self._all(pump)
             if each.end > now
         ]
+
+    def _all(self, pump: str) -> list[Outage]:
+        return [*self._stored.value.get(pump, ()), *self._in_site_file.get(pump, ())]

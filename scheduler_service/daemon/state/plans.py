@@ -11,6 +11,7 @@ class Plans:
     def __init__(self, writer: Writer, now: datetime) -> None:
         self._writer = writer
         self.latest = writer.store.latest_plan()
+        # Only format 2 and older set this. Now a plan says itself which zones it hands back.
         self._withdrawn: Fact[int | None] = Fact(writer, "withdrawn", int | None, None)
         self._sequence_floor = Fact(writer, "sequence_floor", int, 0)
         if writer.store.set_aside is not None:
@@ -26,8 +27,7 @@ class Plans:
         plan = self.latest
         if plan is None or not plan.start <= now < plan.expires_at:
             return None
-        scheduled = [name for name, pump in plan.pumps.items() if pump.scheduled]
-        fits = scheduled == site.scheduled_pumps and plan.tanks.keys() == site.tanks.keys()
+        fits = plan.pumps.keys() == site.pumps.keys() and plan.tanks.keys() == site.tanks.keys()
         return plan if fits else None
 
     def followed(self, site: Site, now: datetime) -> Plan | None:
@@ -46,6 +46,3 @@ class Plans:
             return None
         self.latest = issued
         return issued
-
-    def withdraw(self) -> None:
-        self._withdrawn.set(self.sequence)

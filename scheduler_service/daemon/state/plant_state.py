@@ -1,5 +1,6 @@
 """All that the daemon knows of the plant: it hands each reading to the parts that need it."""
 
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 from scheduler_service.daemon.ingest.inputs import Reading, StillTrue
@@ -8,24 +9,33 @@ from scheduler_service.daemon.state.forecast_scores import ForecastScores
 from scheduler_service.daemon.state.forecasts import Forecasts
 from scheduler_service.daemon.state.hourly import HourlyHistory
 from scheduler_service.daemon.state.levels import Estimate, Levels
+from scheduler_service.daemon.state.metered_demand import MeteredDemand, metered_demand
 from scheduler_service.daemon.state.outages import Outages
+from scheduler_service.daemon.state.outflow_errors import OutflowErrors
 from scheduler_service.daemon.state.peaks import PeakLog
 from scheduler_service.daemon.state.prices import Prices
 from scheduler_service.daemon.state.pump_faults import PumpFaults
 from scheduler_service.daemon.state.pumps import PumpLog
 from scheduler_service.daemon.state.telemetry import Telemetry
 from scheduler_service.daemon.state.valves import Valves
+from scheduler_service.daemon.state.water_balance import WaterBalance
 from scheduler_service.daemon.storage.writer import Writer
+from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
+
+_REPORTING_LAG = timedelta(
+    minutes=15
+)  # a level may show a run after the pump has reported its stop
 
 
 class PlantState:
     def __init__(self, site: Site, writer: Writer, now: datetime) -> None:
         self.telemetry = Telemetry()
-        self.levels = Levels()
+        self.levels = Levels(writer)
+        self.outflow_errors = OutflowErrors(writer)
         self.pumps = PumpLog(writer)
-        self.pump_faults = PumpFaults()
+        self.pump_faults = PumpFaults(writer)
         self.valves = Valves(writer)
         self.peaks = PeakLog(writer)
         self.hourly = HourlyHistory(writer, now)
@@ -34,56 +44,93 @@ class PlantState:
         self.forecast_scores = ForecastScores(writer)
         self.prices = Prices(writer)
         self.end_levels = EndLevels(writer)
+        self._followed_to = now
+        self._running: dict[str, bool | None] = {}
+        self.change_site(site, now)
         usable_s = site.service.stale_after_s + site.service.bridge_for_s
         for reading in writer.store.readings(now - timedelta(seconds=usable_s), now, "level"):
-            self.telemetry.note(reading)
-            self.levels.note(reading)
-        self.change_site(site, now)
+            if reading.element in site.tanks:
+                self.telemetry.note(reading)
+                self.levels.restore(reading)
+                self._followed_to = reading.time
 
     def change_site(self, site: Site, now: datetime) -> None:
         """Bring every part into line with this site."""
-        self.site = site
+        self.site, self.layout = site, study_layout(site.network)
+        self._balance = WaterBalance(site, self.layout)
+        self._running = {pump: self._running.get(pump) for pump in site.pumps}
         self.telemetry.reconcile(site)
+        self.levels.reconcile(site, self._balance)
+        self.outflow_errors.reconcile(site)
         self.pumps.reconcile(site)
         self.pump_faults.reconcile(site)
         self.valves.reconcile(site)
         self.peaks.reconcile(site, now)
         self.outages.reconcile(site, now)
-        self.forecasts.reconcile(site)
+        self.forecasts.reconcile(site, lambda: self.metered_demand(now), now)
         self.prices.reconcile(site, now)
         self.end_levels.reconcile(site)
 
     def note(self, reading: Reading, plan: Plan | None) -> None:
         self.telemetry.note(reading)
-        self._add_to_hours(reading)
         if reading.kind == "level":
-            if not (reading.is_replay and self.levels.heard_at(reading.element)):
-                self.levels.note(reading)
+            self.levels.note(reading)
+        elif reading.kind == "flow":
+            self._add_to_hours(reading)
         elif reading.kind == "pump" and not reading.is_replay:
             self.pumps.note(reading, plan)
 
     def confirm(self, news: StillTrue) -> None:
         self.telemetry.confirm(news)
-        if standing := self.telemetry.latest.get((news.kind, news.element)):
+        standing = self.telemetry.latest.get((news.kind, news.element))
+        if standing and (news.kind != "level" or self.levels.is_believed(news.element)):
             self._add_to_hours(standing)
         if news.kind == "level":
             self.levels.confirm(news.element, news.time)
         elif news.kind == "pump":
             self.pumps.confirm(news.element, news.time)
 
+    def advance(self, plan: Plan | None, now: datetime) -> None:
+        """Judge the new levels by how the tanks should have moved since the last call."""
+        since, self._followed_to = min(self._followed_to, now), now
+        plan = self._predicting(plan)
+        movements = self._balance.movements(plan, self._running, since, now)
+        self.outflow_errors.expect(plan, movements, (now - since).total_seconds())
+
+        def may_have_run(moment: datetime) -> set[str]:
+            unseen = {pump for pump in self.site.pumps if self.measured_state(pump, now) is None}
+            asked = {pump for pump, is_on in self._running.items() if is_on is not False}
+            return unseen | asked | self.pumps.ran_since(moment - _REPORTING_LAG)
+
+        for reading in self.levels.follow(plan, movements, may_have_run, now):
+            self._add_to_hours(reading)
+            self.outflow_errors.note(self.site, reading)
+
+    def note_advice(self, advice: Mapping[str, bool | None], now: datetime) -> None:
+        """Until the next tick, a pump is taken to be as measured, or else as advised."""
+        for pump in self.site.pumps:
+            measured = self.measured_state(pump, now)
+            self._running[pump] = advice.get(pump) if measured is None else measured
+
     def forget_after(self, now: datetime) -> None:
         """After the clock is set back."""
         self.levels.forget_after(now)
+        self.outflow_errors.forget_after(now)
         self.pumps.forget_after(now)
+        self.pump_faults.forget_after(now)
 
-    def estimates(self, now: datetime, has_plan: bool) -> dict[str, Estimate]:
-        has_plan &= not self.site.service.shadow  # nobody follows it, so it predicts nothing
-        return {
-            name: self.levels.estimate(self.site, name, now, has_plan) for name in self.site.tanks
-        }
+    def estimates(self, plan: Plan | None, now: datetime) -> dict[str, Estimate]:
+        plan = self._predicting(plan)
+        return {name: self.levels.estimate(name, plan, now) for name in self.site.tanks}
 
     def measured_state(self, pump: str, now: datetime) -> bool | None:
         return self.pumps.measured(pump, now, self.site.service.stale_after_s)
+
+    def metered_demand(self, now: datetime) -> MeteredDemand:
+        return metered_demand(self.site.network, self.hourly, now)
+
+    def _predicting(self, plan: Plan | None) -> Plan | None:
+        return None if self.site.service.shadow else plan  # nobody follows it in shadow mode
 
     def _add_to_hours(self, reading: Reading) -> None:
         self.hourly.note(reading, 2 * self.site.service.stale_after_s)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from scheduler_service.daemon.state.plausibility import price_doubt
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.site.model import Site
 from tariffs.coverage import known_prices
@@ -18,6 +19,9 @@ class Prices:
         self._by_file: Fact[dict[str, PriceList]] = Fact(
             writer, "earlier_prices", dict[str, PriceList], {}
         )
+        self._doubt: Fact[tuple[str, datetime] | None] = Fact(
+            writer, "disbelieved_prices", tuple[str, datetime] | None, None
+        )
 
     @property
     def live(self) -> PriceList | None:
@@ -29,6 +33,9 @@ class Prices:
 
     def reconcile(self, site: Site, now: datetime) -> None:
         """Copy the site's price files, which may be overwritten with tomorrow's prices alone."""
+        theirs, ours = self.live and self.live.currency, site.currency
+        if theirs and ours and theirs.upper() != ours.upper():
+            self._live.set(None)
         sources = {pump.tariff.energy.name: pump.tariff.energy for pump in site.pumps.values()}
         merged = (
             _laid_over(source, self.by_file.get(name), now)
@@ -37,9 +44,30 @@ class Prices:
         )
         self._by_file.set({prices.name: prices for prices in merged if prices})
 
-    def add(self, prices: PriceList, now: datetime) -> bool:
+    def doubt(self, now: datetime) -> str | None:
+        """Why the latest prices are disbelieved, until they would have ended."""
+        doubt = self._doubt.value
+        return doubt[0] if doubt and now < doubt[1] else None
+
+    def file_doubt(self, site: Site, now: datetime) -> str | None:
+        """Why the site's price files, just read again, cannot be right."""
+        for source in {pump.tariff.energy for pump in site.pumps.values()}:
+            if isinstance(source, PriceList) and (earlier := self.by_file.get(source.name)):
+                known = earlier.prices(now - _KEPT, now + _KEPT)
+                changed = [p for p in source.prices(now - _KEPT, now + _KEPT) if p not in known]
+                if doubt := price_doubt(changed, known):
+                    return f"{source.name}: {doubt}"
+        return None
+
+    def add(self, site: Site, prices: PriceList, now: datetime) -> bool:
         """Lay new prices over the old. False if nothing changes for the week ahead."""
         old = self.live
+        own = [pump.tariff.energy for pump in site.pumps.values() if pump.tariff.is_live][:1]
+        history = known_prices([*filter(None, [old]), *own], now - _KEPT, now + timedelta(days=1))
+        doubt = price_doubt(prices.entries, history)
+        self._doubt.set((doubt, prices.entries[-1].end) if doubt else None)
+        if doubt:
+            return False
         self._live.set(_laid_over(prices, old, now))
         upcoming = [each.prices(now, now + _KEPT) if each else [] for each in (old, self.live)]
         return upcoming[0] != upcoming[1]

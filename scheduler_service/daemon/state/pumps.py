@@ -45,14 +45,24 @@ class PumpLog:
     def confirm(self, pump: str, time: datetime) -> None:
         self._confirmed_at[pump] = time
 
-    def assume(self, pump: str, plan: Plan, now: datetime) -> None:
-        """Take it that a pump without telemetry has followed the plan up to now."""
-        switches = self._switches.get(pump, [])
-        since = max(plan.start, switches[-1][0]) if switches else plan.start
-        edges = (edge for run in plan.pumps[pump].runs for edge in (run.start, run.end))
-        for time in sorted({since, *(edge for edge in edges if since < edge)}):
-            if time <= now and time < plan.expires_at:
-                self._switch(pump, time, plan.pumps[pump].is_running(time))
+    def assume(self, pump: str, running: bool, plan: Plan | None, now: datetime) -> None:
+        """Take it that a pump without telemetry does as it is advised now."""
+        self._switch(pump, _on_schedule(plan, pump, now), running)
+
+    def assume_plan(self, pump: str, plan: Plan, since: datetime, now: datetime) -> None:
+        """Take it that such a pump made the plan's switches that fell between two ticks."""
+        last = self._switches[pump][-1][0] if self._switches.get(pump) else since
+        for run in plan.pumps[pump].runs:
+            for time, running in ((run.start, True), (run.end, False)):
+                if max(since, last) < time < min(now - _ON_TIME, plan.expires_at):
+                    self._switch(pump, time, running)
+
+    def ran_since(self, moment: datetime) -> set[str]:
+        return {
+            pump
+            for pump, switches in self._switches.items()
+            if switches and (switches[-1][1] or switches[-1][0] > moment)
+        }
 
     def measured(self, pump: str, now: datetime, stale_after_s: float) -> bool | None:
         reading = self._readings.get(pump)

@@ -37,7 +37,14 @@ class Valves:
 
     def reconcile(self, site: Site) -> None:
         switched = level_switched(site.network)
-        self._stored.set({link: state for link, state in self.states.items() if link in switched})
+        self._stored.set(
+            {
+                link: state
+                for link, state in self.states.items()
+                if link in switched
+                and (state in ("OPEN", "CLOSED") or link not in site.network.pipes)
+            }
+        )
 
     def note_estimate(self, states: dict[str, str]) -> None:
         self._stored.set(states)

@@ -1,6 +1,5 @@
 """The versions of a site's model, and which of them is in use. Version 0 is the user's own file."""
 
-import hashlib
 from dataclasses import replace
 from datetime import datetime
 
@@ -44,7 +43,7 @@ class ModelVersions:
 
     def change_source(self, source: Site) -> None:
         self.source = source
-        self._digest = hashlib.sha256(source.network.inp.text.encode()).hexdigest()
+        self._digest = source.network.digest
         number = self._store.fact(_IN_USE, 0)
         self.site = self._site_with(number if number in self.numbers else 0)
 

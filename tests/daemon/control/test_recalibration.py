@@ -19,7 +19,7 @@ from scheduler_service.hydraulics.editing.adjustment import DemandFactors, adjus
 from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.plan import Plan
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant import Plant

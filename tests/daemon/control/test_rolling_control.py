@@ -13,7 +13,7 @@ from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCommand, Reading
 from scheduler_service.planning.formulation.conditions import Forecast
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant import Plant

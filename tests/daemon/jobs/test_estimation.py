@@ -12,7 +12,7 @@ from scheduler_service.daemon.state.hourly import HourLog
 from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.conditions import Forecast
-from scheduler_service.planning.planner import SearchOptions
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.instruments import Instruments
 from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant import Plant

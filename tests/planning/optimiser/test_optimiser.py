@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser.evaluation import scoring_kernel as scoring
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
-from scheduler_service.planning.planner import SearchOptions, plan_site
+from scheduler_service.planning.planner import plan_site
 from scheduler_service.planning.results.write_up import cost_of
+from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.planning.verify import _Audit, verify
 from scheduler_service.search.protocol import random_bits
 from scheduler_service.search.workers import DaskWorkers, LocalWorkers

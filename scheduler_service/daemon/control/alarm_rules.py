@@ -1,0 +1,100 @@
+"""Which alarms are true now."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timedelta
+
+from connectors.errors import list_some
+from scheduler_service.daemon.control.adviser import Adviser
+from scheduler_service.daemon.control.alarms import Alarm, Alarms
+from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.state.plant_state import PlantState
+from scheduler_service.planning.plan import Plan, Violation
+from scheduler_service.planning.ranked.own_controls import SOON_S
+from scheduler_service.planning.ranked.severity import CUT_OFF_M
+
+_CLEARS_INSIDE = 0.01  # of a tank's range, so that gauge noise does not raise an alarm again
+
+
+def level_alarms(
+    state: PlantState,
+    adviser: Adviser,
+    estimates: Mapping[str, Estimate],
+    listed: Alarms,
+    expects_levels: bool,
+) -> Iterator[Alarm]:
+    """Until `expects_levels`, a tank that has not been heard is only awaited."""
+    site, show = state.site, state.site.network.units.show_length
+    for name, level in estimates.items():
+        band, rules, tank = site.tanks[name], adviser.tank_rules[name], site.network.tanks[name]
+        about = {"tank": name}
+        if level.doubt and (level.is_heard or expects_levels):
+            is_grave = level.doubted_m is not None and level.doubted_m < band.min_level_m
+            doubt = level.doubt + ("; it reads below the tank's band" if is_grave else "")
+            yield Alarm("level_in_doubt", "critical" if is_grave else "warning", doubt, name, about)
+        if level.level_m is None:
+            continue
+        is_, inside_m = "is probably" if level.doubt else "is", _CLEARS_INSIDE * tank.range_m
+        low_m = level.level_m - inside_m * (("level_low", name) in listed)
+        if low_m <= rules.nearly_empty_m:
+            yield Alarm("level_low", "critical", f"tank {name} {is_} empty, or nearly", name, about)
+        elif low_m < band.min_level_m:
+            text = f"tank {name} {is_} below its min_level of {show(band.min_level_m)}"
+            is_far = low_m < (band.min_level_m + rules.nearly_empty_m) / 2
+            yield Alarm("level_low", "critical" if is_far else "warning", text, name, about)
+        high_m = level.level_m + inside_m * (("level_high", name) in listed)
+        if high_m >= rules.nearly_full_m:
+            yield Alarm("level_high", "critical", f"tank {name} {is_} full, or nearly", name, about)
+        elif high_m > band.max_level_m and band.max_level_m < tank.top_m:
+            text = f"tank {name} {is_} above its max_level of {show(band.max_level_m)}"
+            yield Alarm("level_high", "warning", text, name, about)
+
+
+def pump_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    for pump, fault in state.pump_faults.by_pump.items():
+        is_out = state.outages.is_out(pump, now)
+        if fault.running:
+            doing = (
+                "runs although it is out of service" if is_out else "runs, but should be stopped"
+            )
+        else:
+            doing = "did not run when asked, and is planned without until it is seen to run"
+        is_grave = fault.running == is_out
+        text = f"pump {pump} does not follow the plan: it {doing}"
+        yield Alarm(
+            "pump_not_following", "critical" if is_grave else "warning", text, pump, {"pump": pump}
+        )
+
+
+def zone_alarms(
+    state: PlantState, adviser: Adviser, plan: Plan, listed: Alarms, now: datetime
+) -> Iterator[Alarm]:
+    site = state.site
+    for zone in state.layout.zones:
+        pumps = [pump for pump in zone.pumps if site.pumps[pump].scheduled]
+        mode, planned = adviser.modes[zone.name], plan.control_zones.get(zone.name)
+        if mode.mode == "handed_back" and pumps and not site.service.shadow:
+            text = f"there is no advice for {list_some(pumps)}, because {mode.reason}"
+            yield Alarm("handed_back", "warning", text, zone.name, {"pumps": pumps})
+        if planned is not None and planned.breach is not None:
+            is_grave = _loses_supply(planned.breach)
+            is_grave &= planned.breach.time < now + timedelta(seconds=SOON_S)
+            is_new = ("no_feasible_plan", zone.name) not in listed
+            details = {"plan": plan.model_dump(mode="json", by_alias=True)} if is_new else {}
+            text = f"no plan was found that keeps every limit. {planned.breach.message.rstrip('.')}"
+            yield Alarm(
+                "no_feasible_plan", "critical" if is_grave else "warning", text, zone.name, details
+            )
+
+
+def input_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    for zone, doubt in state.forecasts.doubts(now).items():
+        text = f"{doubt.rstrip('.')}{'' if doubt.endswith('?') else '.'} It is not used"
+        yield Alarm("forecast_in_doubt", "warning", text, zone)
+    if doubt_on_prices := state.prices.doubt(now):
+        stop = "" if doubt_on_prices.endswith("?") else "."
+        yield Alarm("prices_in_doubt", "warning", f"{doubt_on_prices}{stop} They are not used")
+
+
+def _loses_supply(breach: Violation) -> bool:
+    is_cut_off = breach.limit == "min_pressure" and breach.amount > CUT_OFF_M
+    return is_cut_off or breach.limit in ("empty", "max_pressure")
