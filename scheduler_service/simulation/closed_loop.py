@@ -61,9 +61,12 @@ def run_closed_loop(
             return controller.counts.readings >= expected
 
         def has_latest_advice() -> bool:
-            heard = [advice["sequence"] for advice in dict(remote.advice).values()]
-            plan = controller.plan
-            return plan is None or heard.count(plan.sequence) == len(site.scheduled_pumps)
+            heard, sequence = dict(remote.advice), controller.plans.sequence
+            return all(
+                heard.get(pump, {}).get("sequence") == sequence
+                for pump in site.scheduled_pumps
+                if controller.advised_state(pump) is not None
+            )
 
         settle(lambda: service.broker.link.connected and remote.link.connected, "does not connect")
         while not should_stop():

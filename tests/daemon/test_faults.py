@@ -235,7 +235,7 @@ def test_a_clock_jump_is_noticed_and_old_levels_are_not_taken_as_fresh(in_proces
     until(lambda: scada.all("plan"), "a plan")
     offset[0] = timedelta(hours=5)
     assert until(lambda: scada.all("events"), "an event")[0]["event"] == "clock_jump"
-    until(lambda: "replanning has stopped" in str(scada.all("status")[-1]), "the status")
+    until(lambda: "there is no advice for A, B" in str(scada.all("status")[-1]), "the status")
     scada.send("in/level/Tower", 2)
     later = until(lambda: scada.all("plan")[1:], "a second plan")[0]
     assert "a clock jump" in later["reason"]

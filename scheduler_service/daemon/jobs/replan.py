@@ -144,7 +144,7 @@ def _choose(request: ReplanRequest, workers: Workers) -> tuple[Choice, dict[str,
 
     conditions = request.on_grid or request.from_now
     choice = choose(conditions, 1.0)
-    if conditions is request.on_grid and _needs_a_change_now(choice, request.now):
+    if conditions is request.on_grid and _needs_a_change_now(choice, request):
         at_once = choose(request.from_now, _SECOND_SHARE)
         ours, theirs = (c.attempts.total_severity(c.attempt) for c in (choice, at_once))
         if ours.is_clearly_worse_than(theirs):
@@ -164,12 +164,16 @@ def _choose(request: ReplanRequest, workers: Workers) -> tuple[Choice, dict[str,
     return choice, reasons
 
 
-def _needs_a_change_now(choice: Choice, now: datetime) -> bool:
-    """Whether the step under way, which was held, may be what breaks a limit."""
-    attempt, soon = choice.attempt, now + timedelta(seconds=SOON_S)
-    valves = choice.attempts.layout.inlet_valves
-    breaches = [b for b in attempt.serious if not (b.limit == "min_level" and b.asset in valves)]
-    return any(breach.time < soon for breach in breaches)
+def _needs_a_change_now(choice: Choice, request: ReplanRequest) -> bool:
+    """Whether a limit breaks soon, or a tank will empty that the step under way was not chosen for."""
+    soon, valves = request.now + timedelta(seconds=SOON_S), choice.attempts.layout.inlet_valves
+    published = request.followed.violations if request.followed else []
+    foreseen = {each.asset for each in published if each.limit == "empty"}
+    return any(
+        breach.time < soon or (breach.limit == "empty" and breach.asset not in foreseen)
+        for breach in choice.attempt.serious
+        if not (breach.limit == "min_level" and breach.asset in valves)
+    )
 
 
 def _unscheduled(site: Site, conditions: Conditions, zones: Sequence[ControlZone]) -> Site:

@@ -34,6 +34,10 @@ def trace_supply(network: Network, shut: Collection[str] = ()) -> Supply:
     ahead = {pump: ways.downstream(link.end) for pump, link in ends.items()}
     behind = {pump: ways.upstream(link.start) for pump, link in ends.items()}
     reached = {pump: ways.tanks_in(parts) for pump, parts in ahead.items()}
+    for _ in network.pumps:  # one with no storage behind it draws on that of the pump before it
+        for pump in [pump for pump in network.pumps if not ways.holds_storage(behind[pump])]:
+            earlier = [behind[p] for p, link in ends.items() if ways.part[link.end] in behind[pump]]
+            behind[pump] = behind[pump].union(*earlier)
     feeds, draws = {}, {}
     for pump in network.pumps:
         sources = ways.tanks_in(behind[pump])
@@ -99,6 +103,9 @@ class _Ways:
 
     def upstream(self, node: str) -> set[Hashable]:
         return self._reach(self._previous, node, leaves_storage=False)
+
+    def holds_storage(self, parts: set[Hashable]) -> bool:
+        return not self._storage.isdisjoint(parts)
 
     def tanks_in(self, parts: Collection[Hashable]) -> tuple[str, ...]:
         return tuple(tank for tank in self._network.tanks if self.part[tank] in parts)

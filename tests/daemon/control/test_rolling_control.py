@@ -12,6 +12,7 @@ from scheduler_service.daemon.control.timetable import Timetable
 from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCommand, Reading
+from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.instruments import Instruments
@@ -20,7 +21,7 @@ from scheduler_service.simulation.plant import Plant
 from scheduler_service.simulation.truth import steady_truth
 from tariffs.price_list import PriceList
 from tariffs.prices import Price
-from tests.support.sites import MONDAY, make_site
+from tests.support.sites import MONDAY, VILLAGE, make_site
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 LIMITS = (
@@ -200,12 +201,12 @@ def test_a_pump_that_does_not_follow_is_reported_and_planned_around(make_rig):
     for minutes in (1, 11):
         stopped = Reading("pump", "A", 0, rig.now + minutes * MINUTE)
         plan = rig.tell(stopped, level=0.55, after=minutes * MINUTE)
-    assert [event["event"] for event in rig.said.events] == ["pump_not_following"]
+    assert [event["event"] for event in rig.said.events] == ["level_low", "pump_not_following"]
     assert not any(states(plan, plan.start, 2)[0])
-    assert rig.status == ("degraded", "pump A does not follow the plan")
+    assert (rig.status[0], "pump A does not follow the plan" in rig.status[1]) == ("degraded", True)
 
 
-def test_a_silent_gauge_is_bridged_and_then_stops_replanning(make_rig):
+def test_a_silent_gauge_is_bridged_and_then_its_zone_is_handed_back(make_rig):
     rig = make_rig()
     first = rig.tell(level=3)
     bridged = rig.tell(after=HOUR)
@@ -213,7 +214,8 @@ def test_a_silent_gauge_is_bridged_and_then_stops_replanning(make_rig):
     assert bridged.tanks["Tower"].level_m[0] == pytest.approx(first.tanks["Tower"].level_m[1])
     assert any("is stale, so the model's estimate" in warning for warning in bridged.warnings)
     assert rig.tell(PlanCommand(1), after=2 * HOUR).sequence == bridged.sequence
-    assert "replanning has stopped" in rig.status[1]
+    assert "there is no advice for A, B" in rig.status[1]
+    assert rig.said.advices["A"][-1].running is None
     assert not rig.said.replies[0]["ok"]
     assert rig.tell(level=3.4).sequence == bridged.sequence + 1
     assert rig.status == ("ok", "")
@@ -239,44 +241,57 @@ def test_late_and_repeated_readings_do_not_replace_a_newer_one(make_rig):
     assert rig.tell(newer, older, newer, older).tanks["Tower"].level_m[0] == 3
 
 
-def test_with_no_feasible_plan_the_advice_is_withdrawn(make_rig):
+def test_with_no_feasible_plan_the_best_one_is_advised_and_said_to_be_so(make_rig):
     rig = make_rig()
     rig.tell(level=3)
-    rig.tell(Forecast(None, MONDAY, 86400, (0.3, 0.3), True), after=MINUTE)
+    plan = rig.tell(Forecast(None, MONDAY, 86400, (5, 5), False), PlanCommand(1), after=MINUTE)
     (event,) = rig.said.events
-    assert (event["event"], event["plan"]["feasible"], len(rig.said.plans)) == (
-        "no_feasible_plan",
-        False,
-        1,
-    )
-    assert (rig.status[0], rig.said.advices["A"][-1].running) == ("degraded", None)
+    assert (event["event"], event["plan"]["feasible"]) == ("no_feasible_plan", False)
+    assert (plan.control_zones["Tower"].mode, rig.status[0]) == ("best_effort", "degraded")
+    assert [advice[-1].running for advice in rig.said.advices.values()] == [True, True]
+    assert "no feasible plan was found. Tank Tower runs empty" in rig.said.replies[0]["error"]
     rig.tell(Forecast(None, MONDAY, 86400, (0.03, 0.03), True), after=MINUTE)
-    assert (rig.status[0], rig.said.advices["A"][-1].sequence) == ("ok", 2)
+    assert (rig.status[0], rig.said.advices["A"][-1].sequence) == ("ok", 3)
 
 
-def test_a_failed_search_is_taken_up_where_it_ended(make_rig, monkeypatch):
-    rig, starts, start = make_rig(), [], InlinePlanner.start
-    monkeypatch.setattr(
-        InlinePlanner, "start", lambda self, r: starts.append(r.from_now.previous) or start(self, r)
+def test_a_zone_is_handed_back_where_its_own_controls_would_do_better(make_rig):
+    """A step of six hours is too long for this small tank."""
+    tank = "Tower 45 3 0 6 7 0"
+    rig = make_rig("[planning]\nstep = '6h'\n[tanks.Tower]\nmin_level = 1", TANKS=tank)
+    plan = rig.tell(level=3)
+    assert "own controls would do better" in plan.control_zones["Tower"].reason
+    assert (rig.status[0], rig.said.advices) == ("degraded", {})
+
+
+def test_a_band_that_an_inlet_valve_undercuts_is_one_alarm_and_no_withdrawal(make_rig):
+    rig = make_rig(
+        "[tanks.Low]\nmin_level = 1\ninitial_level = 1.3",
+        JUNCTIONS=f"{VILLAGE['JUNCTIONS']}\nDale 0 5 flat",
+        TANKS=f"{VILLAGE['TANKS']}\nLow 25 3 0 4 10 0",
+        PIPES=f"{VILLAGE['PIPES']}\nIn Out Low 900 100 120 0 Closed\nOn Low Dale 90 150 120 0 Open",
+        CONTROLS=f"{VILLAGE['CONTROLS']}\nLINK In OPEN IF NODE Low BELOW 0.8\n"
+        "LINK In CLOSED IF NODE Low ABOVE 3.5",
     )
-    rig.tell(level=3)
-    for m3s in (0.3, 0.03, 0.035):
-        rig.tell(Forecast(None, MONDAY, 86400, (m3s, m3s), True), after=MINUTE)
-    assert [plan and plan.feasible for plan in starts] == [None, True, False, True]
+    with closing(plant_for(rig, 6 * HOUR)) as plant:
+        advised = [rig.drive(plant, Instruments(rig.controller.site)) for _ in range(60)]
+    assert all(len(advice) == 2 for advice in advised)
+    assert any("No pump can keep the tank above that" in w for w in rig.said.plans[0].warnings)
+    events = [event["event"] for event in rig.said.events]
+    assert (events.count("no_feasible_plan"), events.count("level_low")) == (1, 1)
 
 
 def test_a_tank_that_cannot_be_refilled_still_gets_a_plan_that_says_so(make_rig):
     rig = make_rig()
-    plan = rig.tell(Forecast(None, MONDAY, 86400, (0.092, 0.092), True), level=5)
+    plan = rig.tell(Forecast(None, MONDAY, 86400, (3.02, 3.02), False), level=5)
     assert plan.feasible
     assert "cannot be refilled" in rig.status[1]
 
 
 def test_advice_is_renewed_before_it_lapses_and_ends_with_the_plan(make_rig):
-    rig = make_rig(f"{LIMITS}[service]\nbridge_for = '0s'")
-    rig.tell(level=3)
+    rig = make_rig()
+    plan = rig.tell(level=3)
     for _ in range(5):
-        rig.tell(after=10 * MINUTE)
+        rig.tell(level=predicted_level_m(plan, "Tower", rig.now + 10 * MINUTE), after=10 * MINUTE)
         assert rig.now + 10 * MINUTE < rig.said.advices["A"][-1].expires_at <= rig.now + 30 * MINUTE
     rig.tell(after=24 * HOUR)
     assert (rig.said.plans[-1], rig.said.advices["A"][-1].running) == (None, None)

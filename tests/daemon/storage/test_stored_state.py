@@ -19,7 +19,7 @@ STORED = Path(__file__).with_name("stored")
 HOUR = timedelta(hours=1)
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, number):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     site, now = load_site(tmp_path / "village.toml"), MONDAY + 3 * HOUR
@@ -36,6 +36,10 @@ def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, nu
     assert state.outages.is_out("B", MONDAY + 20 * HOUR)
     assert state.forecasts.current(now)[0].values == (1.1,) * 48
     assert state.prices.live.entries[0].per_kwh == 0.05
+    if number > 2:
+        assert state.outages.to_json("B", now)[-1]["reason"] == "new seal"
+        assert state.pump_faults.is_dead("B")
+        assert state.outflow_errors.corrections_m3s(controller.site) == {"Tower": 0.002}
     assert store.peek_outbox()[1] == "plan,site=village cost=1 0"
     levels = stored_readings(site.state_dir, MONDAY, now, "level")
     assert [reading.value for reading in levels][:2] == [3.0, 3.01]
