@@ -29,15 +29,11 @@ class MqttPublisher(Publisher):
 
     def plan(self, plan: Plan | None) -> None:
         """`plan` carries only feasible plans, each until it expires or another replaces it."""
-        if plan is not None and not plan.feasible:
-            self._retain("best_effort_plan", plan.to_json())
-            if self._feasible_until is None or self._feasible_until <= plan.issued_at:
-                self._retain("plan", "")
-            return
-        self._feasible_until = plan.expires_at if plan else None
-        self._retain("plan", "" if plan is None else plan.to_json())
-        if plan is None or "best_effort_plan" in self._retained:
-            self._retain("best_effort_plan", "")
+        if plan is not None and plan.feasible:
+            self._feasible_until = plan.expires_at
+            self._retain("plan", plan.to_json())
+        elif plan is None or (self._feasible_until or plan.issued_at) <= plan.issued_at:
+            self._retain("plan", "")
 
     def advice(self, pump: str, advice: Advice) -> None:
         self._retain(f"pump/{topic_level(pump)}", json.dumps(advice.to_json()))

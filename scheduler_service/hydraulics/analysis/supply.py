@@ -34,15 +34,17 @@ def trace_supply(network: Network, shut: Collection[str] = ()) -> Supply:
     ahead = {pump: ways.downstream(link.end) for pump, link in ends.items()}
     behind = {pump: ways.upstream(link.start) for pump, link in ends.items()}
     reached = {pump: ways.tanks_in(parts) for pump, parts in ahead.items()}
+    beside = {pump: ways.downstream(link.start) for pump, link in ends.items()}
     for _ in network.pumps:  # one with no storage behind it draws on that of the pump before it
         for pump in [pump for pump in network.pumps if not ways.holds_storage(behind[pump])]:
-            earlier = [behind[p] for p, link in ends.items() if ways.part[link.end] in behind[pump]]
-            behind[pump] = behind[pump].union(*earlier)
+            for earlier in [p for p, link in ends.items() if ways.part[link.end] in behind[pump]]:
+                behind[pump] |= behind[earlier]
+                beside[pump] |= beside[earlier]
     feeds, draws = {}, {}
     for pump in network.pumps:
-        sources = ways.tanks_in(behind[pump])
-        # A tank on both sides is reached round a bypass or a pressure valve.
-        feeds[pump] = tuple(t for t in reached[pump] if t not in sources) or reached[pump]
+        # Round a bypass or a pressure valve, a pump can also reach the tank that it draws on.
+        sources, own = ways.tanks_in(behind[pump]), ways.tanks_in(behind[pump] & beside[pump])
+        feeds[pump] = tuple(t for t in reached[pump] if t not in own) or reached[pump]
         draws[pump] = tuple(tank for tank in sources if tank not in feeds[pump])
     for _ in network.pumps:  # one with no tank of its own fills those of the next in the series
         for pump in (pump for pump in network.pumps if not reached[pump]):

@@ -87,6 +87,7 @@ def test_a_forecast_in_the_wrong_unit_is_named_and_not_used(make, factor, unit):
     assert works.state == "ok"
 
 
+@pytest.mark.long
 def test_one_dead_gauge_does_not_stop_the_answer_to_a_burst_elsewhere(make):
     works = make(after=12 * HOUR)
     works.fail_gauge("Hill", "dead", 12 * HOUR)
@@ -122,6 +123,7 @@ def test_after_a_long_stop_nothing_is_advised_until_a_level_is_heard(make):
     assert None not in [works.advised(pump) for pump in "ABC"]
 
 
+@pytest.mark.long
 def test_an_outage_that_empties_one_zone_leaves_the_other_planned_and_cheap(make):
     works = make({"service.replan_every": "'6h'"}, evaluations=300)
     works.outage("C", 20 * HOUR)
@@ -182,6 +184,7 @@ def test_a_renamed_pump_is_planned_and_its_old_name_gets_no_advice(make, restart
     assert any("enter the outage again" in event["message"] for event in works.events)
 
 
+@pytest.mark.long
 def test_when_searches_fail_the_advice_lasts_only_while_the_levels_agree(make):
     works = make(after=7 * HOUR)
     works.fail_searches(16 * HOUR)
