@@ -5,6 +5,7 @@ python -m benchmarks.upsets [--days 1000] [--first 0] [--jobs 2]
 
 import argparse
 import logging
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -39,10 +40,12 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=2)
     given, began = parser.parse_args(), time.monotonic()
-    totals = Counter({"Days": given.days, "Days with a broken promise": 0})
+    totals = Counter({"Days": 0, "Days with a broken promise": 0})
     with ProcessPoolExecutor(given.jobs) as pool:
         for counts in pool.map(run_day, range(given.first, given.first + given.days)):
-            totals.update(counts)
+            totals.update(counts + Counter(Days=1))
+            if totals["Days"] % 50 == 0:
+                print(dict(totals), file=sys.stderr, flush=True)
     for name, count in totals.items():
         print(f"{name}: {count:,.0f}")
     print(f"Seconds: {time.monotonic() - began:,.0f}")

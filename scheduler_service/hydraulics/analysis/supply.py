@@ -45,7 +45,9 @@ def trace_supply(network: Network, shut: Collection[str] = ()) -> Supply:
         # Round a bypass or a pressure valve, a pump can also reach the tank that it draws on.
         sources, own = ways.tanks_in(behind[pump]), ways.tanks_in(behind[pump] & beside[pump])
         feeds[pump] = tuple(t for t in reached[pump] if t not in own) or reached[pump]
-        draws[pump] = tuple(tank for tank in sources if tank not in feeds[pump])
+        draws[pump] = tuple(t for t in sources if t not in feeds[pump])
+        if not reached[pump]:  # what it feeds is found below
+            draws[pump] = own or sources
     for _ in network.pumps:  # one with no tank of its own fills those of the next in the series
         for pump in (pump for pump in network.pumps if not reached[pump]):
             onward = (feeds[p] for p, link in ends.items() if ways.part[link.start] in ahead[pump])
