@@ -8,14 +8,13 @@ import numpy as np
 
 from scheduler_service.hydraulics.editing.controls import release_pumps
 from scheduler_service.hydraulics.solving.simulation import (
-    CLOSED,
     EMPTY_WITHIN_M,
-    OPEN,
     Floats,
     History,
     Instant,
     Simulation,
 )
+from scheduler_service.hydraulics.solving.spin_up import plain_state
 from scheduler_service.simulation.backstop import Backstop
 from scheduler_service.simulation.faults import Burst, Trip, is_during
 from scheduler_service.simulation.staging import STEP, stage_plant
@@ -50,7 +49,9 @@ class Plant:
         self._most_kw = _MOST_POWER_FACTOR * typical_kw
         for trip in truth.trips:
             self._check_trip(trip)
-        self._open({name: tank.initial_level_m for name, tank in site.tanks.items()}, {})
+        plain = plain_state(site.network, site.clock.model_time_s(start))
+        levels_m = {name: tank.initial_level_m for name, tank in site.tanks.items()}
+        self._open(levels_m, plain.links if plain else {})
 
     def close(self) -> None:
         self._own.close()
@@ -97,8 +98,7 @@ class Plant:
         link_states = {}
         for name in sorted(network.controlled_links):
             holder = self._own if name in self._speeds else self._real
-            state = holder.link_state(network.links[name])
-            link_states[name] = {CLOSED: "CLOSED", OPEN: "OPEN"}.get(state, repr(state))
+            link_states[name] = holder.link_status(network.links[name])
         self.close()
         self._instants.pop()
         self._open(levels_m, link_states)

@@ -16,7 +16,7 @@ from scheduler_service.hydraulics.editing.controls import (
 )
 from scheduler_service.hydraulics.editing.demand import DemandSeries
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
-from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Simulation, SolverError
+from scheduler_service.hydraulics.solving.simulation import Simulation, SolverError
 from scheduler_service.site.model import Site
 
 _CLEARLY_BETTER, _LEAST_GAIN_M = 0.5, 0.03
@@ -61,7 +61,6 @@ def _replay(
             if (instant := run.solve()).time_s >= recent.length_s:
                 break
             run.advance()
-        ends = {link: run.link_state(network.links[link]) for link in level_switched(network)}
+        ends = {link: run.link_status(network.links[link]) for link in level_switched(network)}
     misses_m = abs(instant.level_m - np.array([recent.levels_now_m[t] for t in network.tanks]))
-    words = {link: {CLOSED: "CLOSED", OPEN: "OPEN"}.get(s, repr(s)) for link, s in ends.items()}
-    return dict(zip(network.tanks, misses_m.tolist(), strict=True)), words
+    return dict(zip(network.tanks, misses_m.tolist(), strict=True)), ends

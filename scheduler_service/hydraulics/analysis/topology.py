@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from scheduler_service.hydraulics.model.network import Link, LinkKind, Network
 
 _STATION_PIPEWORK_M = 200.0  # pumps whose ends lie this close along pipes share a station
+_MOST_LINKS_IN_BYPASS = 5  # a valve, its two pipes, and the pump's own two
 
 
 def pressure_zones(network: Network) -> dict[str, int]:
@@ -151,3 +152,23 @@ def number_groups(
                 numbers[here] = count - 1
                 waiting += neighbours[here]
     return numbers
+
+
+def bypass_links(network: Network, pump: str) -> list[str]:
+    """The links of each short way round a pump, from its suction to its discharge."""
+    links_at = defaultdict(list)
+    for link in network.links.values():
+        if link.kind is not LinkKind.PUMP:
+            links_at[link.start].append(link)
+            links_at[link.end].append(link)
+    found: list[str] = []
+    ways: list[tuple[str, list[str]]] = [(network.links[pump].start, [])]
+    for _ in range(_MOST_LINKS_IN_BYPASS):
+        ways = [
+            (link.end if link.start == node else link.start, [*way, link.id])
+            for node, way in ways
+            for link in links_at[node]
+            if link.id not in way and node not in network.tanks
+        ]
+        found += [name for node, way in ways if node == network.links[pump].end for name in way]
+    return list(dict.fromkeys(found))

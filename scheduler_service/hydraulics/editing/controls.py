@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from connectors.times import DAY_S
 from scheduler_service.hydraulics.editing.rules import drop_actions, latest_rule_time_s, shift_rules
+from scheduler_service.hydraulics.model.dialects import with_quotes_padded
 from scheduler_service.hydraulics.model.inp import InpFile, format_time, join_words, parse_time_s
 from scheduler_service.hydraulics.model.network import Network
 
@@ -37,14 +38,16 @@ def impose_runs(
         for start_s, end_s in spans:
             switches |= {start_s: pump_setting(speeds[pump]), end_s: "CLOSED"}
         lines += [_timer(pump, to, at_s) for at_s, to in switches.items() if at_s < horizon_s]
-    return inp.with_added("CONTROLS", lines)
+    return with_quotes_padded(inp.with_added("CONTROLS", lines))
 
 
-def shift_controls(network: Network, inp: InpFile, model_time_s: int, horizon_s: int) -> InpFile:
+def shift_controls(
+    network: Network, inp: InpFile, model_time_s: int, horizon_s: int, settled: Collection[str] = ()
+) -> InpFile:
     """Restate timed controls for a run that begins `model_time_s` after the model's time zero.
 
     Timers repeat after the model's duration, taken in whole days. A link starts as the last timer
-    or clock-time control before the new start left it.
+    or clock-time control before the new start left it, unless its state is already `settled`.
     """
     rows = [words for words in inp.rows("CONTROLS") if words[-1].upper() != "DISABLED"]
     timers = [(parse_time_s(w[5:]), w[1], w[2]) for w in rows if _trigger(w) == "TIME"]
@@ -61,7 +64,9 @@ def shift_controls(network: Network, inp: InpFile, model_time_s: int, horizon_s:
             ago_s = (clock_s - parse_time_s(words[5:])) % DAY_S
             events += [(-ago_s, words[1], words[2])] if ago_s <= model_time_s else []
     events.sort(key=lambda event: event[0])
-    opening = {link: to for at_s, link, to in events if at_s <= 0}
+    opening = {
+        link: to for at_s, link, to in events if at_s == 0 or (at_s < 0 and link not in settled)
+    }
     others = inp.with_edited("CONTROLS", lambda w: None if _trigger(w) == "TIME" else w)
     # Later lines win, so what is only remembered goes first and level controls can overrule it.
     lines = [_timer(link, to, 0) for link, to in opening.items()] + others.lines("CONTROLS")
@@ -94,14 +99,6 @@ def _resets(
     timed = dict.fromkeys(words[1] for words in controls if _trigger(words) == "TIME")
     otherwise_driven = {words[1] for words in controls if _trigger(words) != "TIME"}
     otherwise_driven |= {words[2] for words in inp.rows("RULES") if len(words) > 2}
-    original = network.inp
-    initial = {words[0]: words[5] for words in original.rows("VALVES") if words[4].upper() != "GPV"}
-    initial |= {name: repr(pump.speed) for name, pump in network.pumps.items()}
-    initial |= {words[0]: words[1] for words in original.rows("STATUS")}
-    for link in timed:
-        if link not in otherwise_driven:
-            yield (
-                0,
-                link,
-                initial.get(link, "OPEN") if network.links[link].starts_open else "CLOSED",
-            )
+    return (
+        (0, link, network.initial_states[link]) for link in timed if link not in otherwise_driven
+    )

@@ -16,8 +16,6 @@ Words = list[str]
 Clause = list[Words]  # premises joined by OR; EPANET joins clauses by AND
 
 _SYMBOLS = {"IS": "=", "NOT": "<>", "BELOW": "<", "ABOVE": ">"}
-_OPPOSITES = {"=": "<>", "<": ">=", ">": "<=", "IS": "NOT", "BELOW": ">=", "ABOVE": "<="}
-_OPPOSITES |= {"<>": "=", ">=": "<", "<=": ">", "NOT": "IS"}
 _NEVER = ["SYSTEM", "TIME", "<", "0"]
 _ALWAYS = ["SYSTEM", "TIME", ">=", "0"]
 
@@ -44,13 +42,9 @@ def drop_actions(inp: InpFile, links: Collection[str]) -> InpFile:
     def edit(rule: Rule) -> list[Rule]:
         then = [action for action in rule.then if action[1] not in links]
         otherwise = [action for action in rule.otherwise if action[1] not in links]
-        if then:
-            return [replace(rule, then=then, otherwise=otherwise)]
-        # A rule needs a THEN, so a lone ELSE becomes one rule for each way the condition fails.
-        return [
-            Rule(f"{rule.label[:22]}-else{n}", _negate(clause), otherwise, [], rule.closing)
-            for n, clause in enumerate(rule.clauses if otherwise else (), start=1)
-        ]
+        # A rule needs a THEN, and no negation of its premises is exact. EPANET ignores this action.
+        idle = [[*rule.then[0][:2], "STATUS", "IS", "ACTIVE"]]
+        return [replace(rule, then=then or idle, otherwise=otherwise)] if then or otherwise else []
 
     return _edit_rules(inp, edit)
 
@@ -101,14 +95,6 @@ def _shift_premise(premise: Words, cycle_starts_s: range, horizon_s: int) -> lis
         if first < last and first <= horizon_s
     ]
     return outside_gaps or [[_ALWAYS]]
-
-
-def _negate(clause: Clause) -> list[Clause]:
-    def opposite(premise: Words) -> Words:
-        at = 2 if premise[0].upper().startswith("SYST") else 3
-        return [*premise[:at], _OPPOSITES[premise[at].upper()], *premise[at + 1 :]]
-
-    return [[opposite(premise)] for premise in clause]
 
 
 def _led(first: str, others: str, rows: Iterable[Words]) -> list[Words]:

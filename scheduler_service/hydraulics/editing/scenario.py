@@ -1,6 +1,6 @@
 """Turn a model into one particular run: its start, length, levels and demand."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -60,7 +60,7 @@ def stage(network: Network, scenario: Scenario) -> InpFile:
     """The model, under its own controls, as a file whose time zero is the scenario's start."""
     model_time_s = scenario.clock.model_time_s(scenario.start)
     inp = _set_initial_state(network, scenario)
-    inp = shift_controls(network, inp, model_time_s, scenario.horizon_s)
+    inp = shift_controls(network, inp, model_time_s, scenario.horizon_s, scenario.link_states)
     pattern_step_s = network.times.pattern_step_s
     pattern_start_s = network.times.pattern_start_s + model_time_s
     fine_step_s = min(scenario.hydraulic_step_s, pattern_step_s)
@@ -92,6 +92,20 @@ def stage(network: Network, scenario: Scenario) -> InpFile:
 
 
 def scale_demand(network: Network, inp: InpFile, factor: float) -> InpFile:
+    """Consumers' demand alone: a well, or any other inflow, stays as it is."""
+
+    def keep_inflow(at: int) -> Callable[[list[str]], list[str]]:
+        def edit(words: list[str]) -> list[str]:
+            if len(words) > at and words[0] in network.junctions:
+                pattern = network.patterns.get("".join(words[at + 1 : at + 2]), (1.0,))
+                if float(words[at]) * sum(pattern) < 0:
+                    words[at] = repr(float(words[at]) / factor)
+            return words
+
+        return edit
+
+    if factor != 1:
+        inp = inp.with_edited("JUNCTIONS", keep_inflow(2)).with_edited("DEMANDS", keep_inflow(1))
     multiplier = repr(network.demand_multiplier * factor)
     return inp.with_setting("OPTIONS", "Demand Multiplier", multiplier)
 
@@ -105,7 +119,7 @@ def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:
         tank = network.tanks.get(words[0])
         if tank and scenario.levels_m.get(tank.id, tank.initial_level_m) != tank.initial_level_m:
             level = scenario.levels_m[tank.id] / network.units.m_per_length
-            words[2] = repr(min(max(level, float(words[3])), float(words[4])))
+            words[2] = repr(float(min(max(level, float(words[3])), float(words[4]))))
         return words
 
     states = {
@@ -113,10 +127,9 @@ def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:
         for pump, is_running in scenario.pumps_running.items()
     }
     states |= scenario.link_states
-    return (
-        network.inp.with_edited("TANKS", set_level)
-        .with_edited("STATUS", lambda words: None if words[0] in states else words)
-        .with_added("STATUS", map(join_words, states.items()))
+    # The model's own rows stay, since one can set a whole range of links. Later rows win.
+    return network.inp.with_edited("TANKS", set_level).with_added(
+        "STATUS", map(join_words, states.items())
     )
 
 

@@ -58,6 +58,11 @@ class InpFile:
         new = Section(f"[{name}]", tuple(lines))
         return replace(self, sections=(*self.sections[:first], new, *rest, *self.sections[end:]))
 
+    def with_section(self, section: Section) -> "InpFile":
+        """Add it at the end, where it moves no line that a message might name."""
+        end = self._end
+        return replace(self, sections=(*self.sections[:end], section, *self.sections[end:]))
+
     def with_added(self, name: str, lines: Iterable[str]) -> "InpFile":
         old, new = self.lines(name), list(lines)
         while old and not old[-1].strip():

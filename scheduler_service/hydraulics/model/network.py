@@ -45,6 +45,7 @@ class Tank:
     floor_m: float  # the model's minimum level
     top_m: float  # the model's maximum level
     volume_curve: Curve  # level in m against volume in m³; two points for a cylinder
+    can_overflow: bool = False  # when full it spills, instead of shutting its inlet
 
     @property
     def range_m(self) -> float:
@@ -85,9 +86,13 @@ class Pump:
     head_curve: Curve  # flow in m³/s against head in m; empty for a constant-power pump
     efficiency_curve: Curve
     constant_kw: float  # what a constant-power pump gives the water
-    speed: float  # the model's own relative speed when it runs
+    speed: float  # the model's own relative speed when it runs; the middle one of several
     price_per_kwh: float
     price_pattern: str | None
+    speeds: tuple[float, ...] = (1.0,)  # all that the model gives it, in rising order
+    is_ever_on: bool = True  # it starts open, or something in the model can start it
+    is_ever_off: bool = True
+    is_followed: bool = False  # a rule watches it, perhaps to open a valve
 
     @property
     def typical_kw(self) -> float:
@@ -125,6 +130,9 @@ class Network:
     pumps: dict[str, Pump]
     patterns: dict[str, tuple[float, ...]]
     controlled_links: frozenset[str]  # those that a control or a rule sets
+    initial_states: dict[str, str]  # of those, as [STATUS] spells them
+    watched_tanks: dict[str, frozenset[str]]  # by such a link: the tanks whose level sets it
+    global_efficiency: float  # in per cent
     head_loss: str  # "H-W", "D-W" or "C-M"
     demand_multiplier: float
     pressure_driven: PressureDriven | None
@@ -147,6 +155,10 @@ class Network:
     def solve_effort_s(self) -> float:
         """A nominal time, the same on every machine, so that sizing work by it stays repeatable."""
         return 7e-6 + 0.09e-6 * (len(self.nodes) + len(self.links))
+
+    def start_lag_s(self, pump: str) -> int:
+        """How long a pump may take to deliver: a valve that follows it opens a rule step late."""
+        return self.times.rule_step_s if self.pumps[pump].is_followed else 0
 
     def pattern_value(self, pattern: str | None, model_time_s: float) -> float:
         """A pattern's multiplier that long after the model's time zero."""

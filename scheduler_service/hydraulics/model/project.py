@@ -14,6 +14,7 @@ from epanet import toolkit as en
 
 from connectors.errors import InputError
 from connectors.text import WESTERN
+from scheduler_service.hydraulics.model.dialects import with_quotes_padded
 from scheduler_service.hydraulics.model.inp import InpFile, split_words
 
 # The wrapper's own copy of the library, for calls whose return code or speed matters.
@@ -35,7 +36,7 @@ class Project:
         self.close = weakref.finalize(self, _delete, self.handle)
         with tempfile.TemporaryDirectory(prefix="pump-scheduler-") as folder, _PARSER_LOCK:
             copy = Path(folder, "model.inp")
-            copy.write_text(_without_file_output(inp).text, self._encoding)
+            copy.write_text(with_quotes_padded(_without_file_output(inp)).text, self._encoding)
             if code := _open(self.pointer, copy, Path(os.devnull)):
                 self.close()
                 raise _explain(inp, copy, code, self._encoding)
@@ -61,6 +62,11 @@ class Project:
 
     def link_value(self, index: int, code: int) -> float:
         return float(en.getlinkvalue(self.handle, index, code))
+
+    def is_enabled(self, control: int) -> bool:
+        enabled = ctypes.c_int()
+        LIBRARY.EN_getcontrolenabled(self.pointer, control, ctypes.byref(enabled))
+        return bool(enabled.value)
 
     def count(self, code: int) -> range:
         """The toolkit's indices for one kind of element."""

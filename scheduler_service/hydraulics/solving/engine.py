@@ -9,10 +9,10 @@ import numpy as np
 from epanet import toolkit as en
 
 from scheduler_service.hydraulics.analysis.topology import pressure_zones
+from scheduler_service.hydraulics.model.drives import read_drives
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
-from scheduler_service.hydraulics.model.project import LIBRARY, Project
-from scheduler_service.hydraulics.model.reader import controlling_nodes
+from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.hydraulics.solving import engine_kernel as compiled
 from scheduler_service.hydraulics.solving.bindings_kernel import Array
 from scheduler_service.hydraulics.solving.peak_kernel import PEAK_STATE_SIZE, Peaks
@@ -110,7 +110,9 @@ class OpenEngine:
     @contextmanager
     def probing(self) -> Iterator[None]:
         """Make small differences meaningful: converge further, and let no control act."""
-        enabled = [(p, c) for p in self._projects for c in _enabled_controls(p)]
+        enabled = [
+            (p, c) for p in self._projects for c in p.count(en.CONTROLCOUNT) if p.is_enabled(c)
+        ]
         try:
             self._set_mode(min(self._accuracy, _PROBE_ACCURACY), enabled, en.FALSE)
             yield
@@ -122,14 +124,6 @@ class OpenEngine:
             en.setoption(project.handle, en.ACCURACY, accuracy)
         for project, control in controls:
             en.setcontrolenabled(project.handle, control, on)
-
-
-def _enabled_controls(project: Project) -> Iterator[int]:
-    enabled = ctypes.c_int()
-    for control in project.count(en.CONTROLCOUNT):
-        LIBRARY.EN_getcontrolenabled(project.pointer, control, ctypes.byref(enabled))
-        if enabled.value:
-            yield control
 
 
 def _tanks(spec: EngineSpec, project: Project) -> Array:
@@ -146,7 +140,11 @@ def _pumps(spec: EngineSpec, project: Project) -> Array:
     for name, pump in spec.network.pumps.items():
         link = spec.network.links[name]
         place = (project.links[name], project.nodes[link.start], project.nodes[link.end])
-        duty = (spec.speeds.get(name, 0), spec.least_flows_m3s.get(name, 0))
+        duty = (
+            spec.speeds.get(name, 0),
+            spec.least_flows_m3s.get(name, 0),
+            spec.network.start_lag_s(name),
+        )
         rows.append(
             (*place, *duty, _MOST_TIMES_TYPICAL_KW * pump.typical_kw, schedule_rows.get(name, -1))
         )
@@ -174,9 +172,9 @@ def _driven_links(network: Network, project: Project) -> Array:
     """Each with the first tank whose level switches it, or -1."""
     columns = {project.nodes[name]: column for column, name in enumerate(network.tanks)}
     rows = []
-    for link, nodes in sorted(controlling_nodes(project).items()):
+    for link, drive in sorted(read_drives(project).items()):
         kind = en.getlinktype(project.handle, link)
-        tank = next((columns[node] for node in nodes if node in columns), -1)
+        tank = next((columns[node] for node in drive.watched_nodes if node in columns), -1)
         rows.append((link, kind not in (en.PIPE, en.GPV), kind == en.PUMP, tank))
     return np.array(rows, dtype=compiled.DRIVEN_LINK)
 

@@ -41,6 +41,7 @@ PUMP = np.dtype(
     [
         ("link", "i8"), ("suction", "i8"), ("discharge", "i8"), ("speed", "f8"),
         ("least_flow_m3s", "f8"),
+        ("start_lag_s", "i8"),  # for a valve that follows it by rule to open
         ("most_kw", "f8"),  # against a cut-off zone EPANET reports millions
         ("row", "i8"),  # in the schedule; -1 for a pump on its own controls
     ]
@@ -141,7 +142,7 @@ def restore(engine: Engine, state: Array, step: int) -> None:
 
 
 @inner
-def _solve(engine: Engine, case: int, running: Array) -> bool:
+def _solve(engine: Engine, case: int, running: Array, into_step_s: int) -> bool:
     """Solve the present instant and note what it shows. False if EPANET fails."""
     project, setup, real = engine.projects[case], engine.setup[0], engine.real
     for p in range(len(engine.pumps)):
@@ -164,7 +165,8 @@ def _solve(engine: Engine, case: int, running: Array) -> bool:
         if pump.row < 0 or running[pump.row]:
             engine.kw[p] = min(link_value(project, pump.link, _ENERGY, real), pump.most_kw)
             flow_m3s = link_value(project, pump.link, _FLOW, real) * setup.m3s_per_flow
-            if pump.row >= 0 and flow_m3s < pump.least_flow_m3s:
+            is_due = pump.row >= 0 and into_step_s >= pump.start_lag_s
+            if is_due and flow_m3s < pump.least_flow_m3s:
                 engine.faults[pump.row] = 1
     for k in range(len(engine.tanks)):
         inflow = node_value(project, engine.tanks[k].node, _DEMAND, real)
@@ -225,7 +227,9 @@ def advance(engine: Engine, state: Array, step: int, running: Array) -> float:
         time_s, solves = step * setup.step_s, 0
         while time_s < end_s:
             solves += 1
-            if solves > setup.most_solves or not _solve(engine, case, running):
+            if solves > setup.most_solves or not _solve(
+                engine, case, running, time_s - step * setup.step_s
+            ):
                 engine.faults[-1] = 1
                 set_time(project, _TIME, end_s)
                 break
@@ -293,7 +297,7 @@ def probe(engine: Engine, states: Array, running: Array, time_s: int, readings: 
         _clear(engine)
         for case in range(cases - 1, -1, -1):  # the forecast comes last, so that its powers stay
             set_time(engine.projects[case], _TIME, time_s)
-            _solve(engine, case, running[row])
+            _solve(engine, case, running[row], engine.setup[0].step_s)
             for k in range(tank_count):
                 readings[row, case * tank_count + k] = (
                     engine.inflow_m3s[k] / engine.tanks[k].area_m2

@@ -1,12 +1,11 @@
 """Hold pumps off through their outages while the model's own controls run."""
 
-import ctypes
 from collections.abc import Mapping, Sequence
 
 from epanet import toolkit as en
 
 from connectors.times import DAY_S
-from scheduler_service.hydraulics.model.project import LIBRARY, Project
+from scheduler_service.hydraulics.model.project import Project
 
 Span = tuple[int, int]  # in seconds from the start of the run
 
@@ -19,7 +18,7 @@ class PumpOutages:
         self._outages = {project.links[pump]: spans for pump, spans in outages.items() if spans}
         self._held: dict[int, tuple[int, float, float]] = {}  # since when, speed and speed pattern
         controls = project.count(en.CONTROLCOUNT) if self._outages else ()
-        self._enabled = [number for number in controls if _is_enabled(project, number)]
+        self._enabled = [number for number in controls if project.is_enabled(number)]
 
     def apply(self, time_s: int) -> None:
         for link, spans in self._outages.items():
@@ -63,9 +62,3 @@ class PumpOutages:
     def _enable_controls(self, link: int, enabled: bool) -> None:
         for number in self._controls(link):
             en.setcontrolenabled(self._handle, number, int(enabled))
-
-
-def _is_enabled(project: Project, control: int) -> bool:
-    enabled = ctypes.c_int()
-    LIBRARY.EN_getcontrolenabled(project.pointer, control, ctypes.byref(enabled))
-    return bool(enabled.value)

@@ -25,6 +25,7 @@ Floats = NDArray[np.float64]
 
 EMPTY_WITHIN_M = 1e-5
 CLOSED, OPEN = -2.0, -1.0  # any other link state is a setting
+_RAW_ACTIVE = 4  # EPANET's internal status for a valve that holds its setting
 _SPARE_STEPS_PER_DAY = 3000  # a full tank can make EPANET take one-second steps for hours
 
 
@@ -42,6 +43,7 @@ class Instant:
     tank_inflow_m3s: Floats
     pump_flow_m3s: Floats
     pump_lift_m: Floats
+    pump_head_m: Floats  # at its discharge
     pump_kw: Floats
     reservoir_supply_m3s: Floats
 
@@ -56,6 +58,7 @@ class History:
     tank_inflow_m3s: Floats
     pump_flow_m3s: Floats
     pump_lift_m: Floats
+    pump_head_m: Floats  # at its discharge
     pump_kw: Floats
     reservoir_supply_m3s: Floats
 
@@ -138,6 +141,7 @@ class Simulation(Project):
             tank_inflow_m3s=outflow_m3s[self._tanks],
             pump_flow_m3s=self._pump_values(en.FLOW) * self._units.m3s_per_flow,
             pump_lift_m=head_m[self._discharges] - head_m[self._suctions],
+            pump_head_m=head_m[self._discharges],
             pump_kw=self._pump_values(en.ENERGY),
             reservoir_supply_m3s=-outflow_m3s[self._reservoirs],
         )
@@ -176,10 +180,17 @@ class Simulation(Project):
         )
         if has_setting and (setting := self.link_value(index, en.SETTING)) > 0:
             return setting
+        if link.kind is LinkKind.VALVE and self.link_value(index, en.PUMP_STATE) >= _RAW_ACTIVE:
+            return 0.0  # it holds a setting of nothing
         is_closed = (
             link.kind is LinkKind.PUMP or self.link_value(index, en.PUMP_STATE) == en.PUMP_CLOSED
         )
         return CLOSED if is_closed else OPEN
+
+    def link_status(self, link: Link) -> str:
+        """The same, as [STATUS] spells it."""
+        state = self.link_state(link)
+        return {CLOSED: "CLOSED", OPEN: "OPEN"}.get(state, repr(state))
 
     def _node_values(self, code: int) -> Floats:
         values = np.empty(len(self.nodes))
@@ -243,4 +254,4 @@ def _unsolved(network: Network) -> Instant:
     levels_m = np.array([tank.initial_level_m for tank in network.tanks.values()])
     pumps = np.zeros(len(network.pumps))
     supply = np.zeros(len(network.reservoirs))
-    return Instant(0, False, levels_m, np.zeros_like(levels_m), pumps, pumps, pumps, supply)
+    return Instant(0, False, levels_m, np.zeros_like(levels_m), pumps, pumps, pumps, pumps, supply)

@@ -75,7 +75,9 @@ def test_a_rules_actions_on_other_links_survive(tmp_path, actions):
     released = release_pumps(inp, ["A"])
     assert hours_running(network, inp, "B") == "######...###########...."
     assert hours_running(network, released, "B") == "######...###########...."
-    assert not any("A" in row for row in released.rows("RULES"))
+    assert set(hours_running(network, impose_runs(released, {"A": []}, {"A": 1}, 86400), "A")) == {
+        "."
+    }
 
 
 def test_a_stated_speed_is_used(tmp_path):

@@ -1,7 +1,6 @@
 """Which scheduled pumps are interchangeable, and which must be chosen together."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from math import prod
 
 from scheduler_service.hydraulics.analysis import topology
@@ -41,13 +40,13 @@ def joint_groups(problem: SchedulingProblem) -> list[list[int]]:
 
 
 def _make(problem: SchedulingProblem, name: str) -> Hashable:
-    pump = replace(problem.network.pumps[name], id="", price_per_kwh=0, price_pattern=None, speed=1)
+    pump = problem.network.pumps[name]
+    curves = pump.head_curve, pump.efficiency_curve, pump.constant_kw
     column = list(problem.network.pumps).index(name)
     prices = problem.prices.per_kwh[:, column]
     caps = tuple(name in station.pumps for station in problem.stations.values())
     caps += tuple(bool(peak.pumps[column]) for peak in problem.billing.peaks)
-    is_watched = any(name in words for words in problem.model.rows("RULES"))
-    return pump, problem.pumps[name].speed, prices.tobytes(), caps, is_watched and name
+    return curves, problem.pumps[name].speed, prices.tobytes(), caps, pump.is_followed and name
 
 
 def _rows(problem: SchedulingProblem, groups: list[list[str]]) -> list[list[int]]:
