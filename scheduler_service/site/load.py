@@ -2,15 +2,15 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
-from connectors.errors import InputError, suggest
-from connectors.settings import KeyPath, SettingsFile, Table
+from connectors.errors import InputError, list_some, suggest
+from connectors.settings import KeyPath, SettingsFile, Table, toml_key
 from connectors.text import read_bytes
 from connectors.times import format_duration, to_utc
 from scheduler_service.hydraulics.editing.demand import Zone
@@ -21,8 +21,9 @@ from scheduler_service.hydraulics.model.units import M_PER_LENGTH_UNIT, parse_qu
 from scheduler_service.site import schema
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
+from scheduler_service.site.pump_review import pump_notes
 from scheduler_service.site.sensors import resolve_sensors
-from scheduler_service.site.template import draft_site
+from scheduler_service.site.template import DEFAULT_RESERVE, draft_site
 
 T = TypeVar("T", bound=Table)
 _ROUNDING_M = 1e-6
@@ -40,7 +41,7 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
         network = read_network(path)
         draft = draft_site(network, path.name)
         site = _Resolver(SettingsFile(path, draft.text), tariff_path, network).site()
-        return replace(site, notes=draft.notes)
+        return replace(site, notes=(*draft.notes, *site.notes))
     file = SettingsFile.read(path)
     if "network" not in file.text:
         raise InputError(
@@ -84,6 +85,8 @@ class _Resolver:
         for name, members in given.calibration.groups.items():
             self._check_ids(("calibration", "groups", name), members, pipes, "pipe")
         pumps = {name: self._pump(name) for name in network.pumps}
+        self.notes += pump_notes(network, given.pumps, pumps)
+        self.notes += self._idle_defaults()
         meters = self.metering.meters({name: pump.tariff for name, pump in pumps.items()})
         carbon = self.metering.carbon()
         texts = (self.file.text.encode(), network.inp.text.encode())
@@ -122,6 +125,37 @@ class _Resolver:
                 units.m_per_pressure_unit,
             ),
         )
+
+    def _idle_defaults(self) -> Iterator[str]:
+        """A default under "*" that every element overrides, or a reserve that some undercut."""
+        given, network = self.given, self.network
+        for table, entries, names in (
+            ("pumps", given.pumps, network.pumps),
+            ("tanks", given.tanks, network.tanks),
+        ):
+            if (default := entries.get("*")) is None or not names:
+                continue
+            for field in sorted(default.model_fields_set):
+                own = [n for n in names if n in entries and field in entries[n].model_fields_set]
+                others = [n for n in own if getattr(entries[n], field) != getattr(default, field)]
+                key, value = (
+                    type(default).model_fields[field].alias or field,
+                    getattr(default, field),
+                )
+                is_inits = (key, value) in (
+                    ("min_level", f"{DEFAULT_RESERVE:.0%}"),
+                    ("may_fill", False),
+                )
+                if others and not is_inits and (len(own) == len(names) or key == "min_level"):
+                    reach = (
+                        f"applies to no {table[:-1]}"
+                        if len(own) == len(names)
+                        else f"does not reach {list_some(others)}"
+                    )
+                    yield (
+                        f'[{table}."*"] {key} {reach}, because [{table}.{toml_key(others[0])}] sets its '
+                        "own. Remove that line to use the default."
+                    )
 
     def _check_table(
         self, table: str, entries: Collection[str], known: Collection[str], kind: str
@@ -201,7 +235,18 @@ class _Resolver:
                 span = f"{units.show_length(tank.floor_m)} to {units.show_length(tank.top_m)}"
                 problem = f"is outside tank {tank.id}'s range, {span}. Give a depth in that range"
                 raise self.file.error(keys(key), problem)
-            if 0 < metres < tank.floor_m - _TYPING_M:
+            if metres > tank.top_m + _TYPING_M:
+                is_elevation = tank.floor_m <= metres - tank.elevation_m <= tank.top_m + _TYPING_M
+                self.notes.append(
+                    f"Tank {tank.id} is full at {units.show_length(tank.top_m)}, so its {key} of "
+                    f"{units.show_length(metres)} limits nothing. Give a depth of water"
+                    + (
+                        ", not an elevation."
+                        if is_elevation or metres > 2 * tank.top_m
+                        else " below that."
+                    )
+                )
+            if metres != 0 and metres < tank.floor_m - _TYPING_M:
                 self.notes.append(
                     f"Tank {tank.id} is empty at {units.show_length(tank.floor_m)}, so its {key} "
                     "keeps no water. Give a level above that, or a percentage."

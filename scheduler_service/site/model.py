@@ -99,6 +99,11 @@ class Site:
         return self.settings.path
 
     @property
+    def is_bare_model(self) -> bool:
+        """There is no site file, so every limit is one that `init` would have chosen."""
+        return self.path == self.network.inp.path
+
+    @property
     def files(self) -> tuple[Path, ...]:
         return (self.path, self.network.inp.path, *self.price_files)
 

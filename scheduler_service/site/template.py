@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from connectors.errors import list_some
 from connectors.settings import toml_key, toml_string
+from scheduler_service.hydraulics.analysis.supply import trace_supply
 from scheduler_service.hydraulics.model.network import Network, Tank
+from scheduler_service.site.pump_review import reason_to_leave_alone
 from scheduler_service.site.survey import Survey, survey
 
-_RESERVE = 0.1  # of a tank's range
+DEFAULT_RESERVE = 0.1  # of a tank's range
 
 _TEMPLATE = """\
 # Site file for pump-scheduler. Paths start at this file. A bare number is in the model's units
@@ -28,7 +30,11 @@ time_limit = "60s"
 # max_starts = 4           # in any 24 hours
 # min_run = "1h"
 # min_rest = "30min"
-{pumps}{tanks}
+{pumps}
+[tanks."*"]                # defaults for every tank
+min_level = "{reserve:.0%}"          # of the way from empty to full
+may_fill = false           # true where an altitude valve closes the inlet
+{tanks}
 [min_pressure]             # none given: a default is chosen, and each plan says which
 # "*" = "20 m"             # every junction with a demand
 
@@ -59,10 +65,10 @@ class Draft:
 
 def draft_site(network: Network, network_path: str) -> Draft:
     found, page = survey(network), network.inp.code_page
-    pumps = (
-        f"\n[pumps.{toml_key(name)}]\n# scheduled = false      # leave it to the model's controls\n"
-        for name in network.pumps
-    )
+    reasons, supply = {}, trace_supply(network)
+    if any(not reason_to_leave_alone(network, supply, name) for name in network.pumps):
+        reasons = {name: reason_to_leave_alone(network, supply, name) for name in network.pumps}
+    pumps = (_pump_table(name, reasons.get(name)) for name in network.pumps)
     text = _TEMPLATE.format(
         name=toml_string(network.inp.path.stem),
         state_dir=toml_string(f"state/{network.inp.path.stem}"),
@@ -71,34 +77,56 @@ def draft_site(network: Network, network_path: str) -> Draft:
         length=network.units.length,
         pressure=network.units.pressure,
         pumps="".join(pumps),
+        reserve=DEFAULT_RESERVE,
         tanks="".join(_tank_table(network, tank, found) for tank in network.tanks.values()),
     )
-    notes = []
-    if found.filling_tanks:
+    notes = [
+        f"Pump {name} is left to its own controls, because {why}."
+        for name, why in reasons.items()
+        if why
+    ]
+    if spilling := [name for name in found.filling_tanks if network.tanks[name].can_overflow]:
         notes.append(
-            f"may_fill = true for {list_some(found.filling_tanks)}: full at the start or under the "
+            f"{list_some(spilling)} would spill when full (Overflow is YES), so a plan may not fill it."
+        )
+    if shutting := [name for name in found.filling_tanks if name not in spilling]:
+        notes.append(
+            f"may_fill = true for {list_some(shutting)}: full at the start or under the "
             "model's own controls. Set it to false where no altitude valve closes the inlet."
         )
     if network.tanks:
         notes.append(
-            f"min_level keeps a reserve of up to {_RESERVE:.0%} in each tank. "
+            f"min_level keeps a reserve of up to {DEFAULT_RESERVE:.0%} in each tank. "
             "Set the reserves that you really need in a site file."
         )
     return Draft(text, tuple(notes))
 
 
+def _pump_table(name: str, reason_to_leave: str | None) -> str:
+    line = "# scheduled = false      # leave it to the model's controls"
+    line = f"scheduled = false          # {reason_to_leave}" if reason_to_leave else line
+    return f"\n[pumps.{toml_key(name)}]\n{line}\n"
+
+
 def _tank_table(network: Network, tank: Tank, found: Survey) -> str:
     """The reserve shrinks where the model's own start or controls leave less."""
-    reserve_m = min(_RESERVE * tank.range_m, (tank.initial_level_m - tank.floor_m) / 2)
+    reserve_m = min(DEFAULT_RESERVE * tank.range_m, (tank.initial_level_m - tank.floor_m) / 2)
     if tank.id not in found.emptying_tanks:
         reserve_m = min(reserve_m, found.lowest_level_m[tank.id] - tank.floor_m)
     units = network.units
     min_level = math.floor((tank.floor_m + reserve_m) / units.m_per_length * 100 + 1e-6) / 100
-    fills = "true        # it starts full or fills under the model's own controls"
-    return (
-        f"\n[tanks.{toml_key(tank.id)}]\n"
+    lines = [
+        f"[tanks.{toml_key(tank.id)}]",
         f"# Empty at {units.show_length(tank.floor_m)} and full at {units.show_length(tank.top_m)};"
-        f" the model starts it at {units.show_length(tank.initial_level_m)}.\n"
-        f"min_level = {min_level}\n"
-        f"may_fill = {fills if tank.id in found.filling_tanks else 'false'}\n"
-    )
+        f" the model starts it at {units.show_length(tank.initial_level_m)}.",
+        f"# min_level = {min_level}",
+    ]
+    if reserve_m < DEFAULT_RESERVE * tank.range_m - 1e-9:
+        lines[-1] = (
+            f"min_level = {min_level:<14} # under the default: the model starts or takes it this low"
+        )
+    if tank.id in found.filling_tanks and not tank.can_overflow:
+        lines.append(
+            "may_fill = true            # it starts full, or fills under the model's own controls"
+        )
+    return "".join(f"\n{line}" for line in lines) + "\n"

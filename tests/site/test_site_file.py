@@ -93,4 +93,4 @@ def test_a_bare_model_may_fill_only_tanks_that_its_controls_fill(tmp_path):
     assert not load_site(write_model(tmp_path)).tanks["Tower"].may_fill
     site = load_site(write_model(tmp_path, CONTROLS=""))
     assert site.tanks["Tower"].may_fill
-    assert "may_fill = true for Tower" in site.notes[0]
+    assert "may_fill = true for Tower" in " ".join(site.notes)
