@@ -36,7 +36,7 @@ def verify(
     problem: SchedulingProblem, schedule: Schedule, time_limit_s: float = math.inf
 ) -> Verified:
     deadline = time.monotonic() + time_limit_s
-    traces, violations = [], list(_Audit(problem).switching(schedule))
+    traces, violations = [], switching_violations(problem, problem.runs(schedule))
     for factor in problem.demand_factors:
         model = problem.scheduled_model(schedule, factor)
         traces.append(trace := replay(problem.network, model, deadline - time.monotonic()))
@@ -50,13 +50,19 @@ def verify(
 def audit(problem: SchedulingProblem, schedule: Schedule, trace: Trace) -> list[Violation]:
     """What a schedule breaks under the forecast demand, given its replay."""
     check = _Audit(problem)
-    found = [*check.switching(schedule), *check.hydraulics(trace), *check.delivery(trace, schedule)]
+    found = switching_violations(problem, problem.runs(schedule))
+    found += [*check.hydraulics(trace), *check.delivery(trace, schedule)]
     return sorted(found, key=lambda violation: violation.time)
 
 
 def hydraulic_violations(problem: SchedulingProblem, trace: Trace) -> list[Violation]:
     """The limits on tanks, pressures and stations that any run breaks."""
     return sorted(_Audit(problem).hydraulics(trace), key=lambda violation: violation.time)
+
+
+def switching_violations(problem: SchedulingProblem, runs: dict[str, list[Run]]) -> list[Violation]:
+    """The limits on these pumps that their runs break, on the grid or off it."""
+    return list(_Audit(problem).switching(runs))
 
 
 def start_times_s(problem: SchedulingProblem, pump: str, runs: list[Run]) -> list[int]:
@@ -94,11 +100,14 @@ class _Audit:
         steps = np.minimum(trace.time_s // problem.step_s, problem.step_count - 1)
         for name, column, row in zip(problem.pumps, problem.pump_columns, schedule, strict=True):
             flowing = trace.pump_flow_m3s[:, column] >= problem.least_flow_m3s(name)
+            if lag_s := problem.network.start_lag_s(name):
+                is_start = np.diff(row.astype(int), prepend=0)[steps] > 0
+                flowing |= is_start & (trace.time_s % problem.step_s < lag_s)
             text = f"Pump {name} runs without delivering"
             yield from self._lasting("delivery", name, trace, (row[steps] > 0) & ~flowing, text)
 
-    def switching(self, schedule: Schedule) -> Iterator[Violation]:
-        for name, runs in self.problem.runs(schedule).items():
+    def switching(self, runs_by_pump: dict[str, list[Run]]) -> Iterator[Violation]:
+        for name, runs in runs_by_pump.items():
             yield from self._starts(name, runs)
             yield from self._spells(name, runs)
             yield from self._windows(name, runs)
@@ -175,7 +184,7 @@ class _Audit:
                 where = names[n] + (f" (and, by less, at {more} more junctions)" if more else "")
                 text = f"Pressure at {where} is {show(excess_m[n])} {side} its {limit} of "
                 text += show(bounds_m[n])
-                if excess_m[n] > 1e4:
+                if sign > 0 and excess_m[n] > 1e4:
                     text = f"Junction {where} is cut off from every source"
                 yield self._say(limit, names[n], extreme.time_s[n], excess_m[n], "m", text)
 

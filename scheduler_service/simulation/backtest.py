@@ -13,7 +13,7 @@ from scheduler_service.daemon.control.publisher import Json
 from scheduler_service.daemon.ingest.inputs import ControlInput, Outage, OutageCommand
 from scheduler_service.hydraulics.solving.simulation import History, SolverError
 from scheduler_service.planning.formulation.conditions import Conditions, Forecast
-from scheduler_service.planning.formulation.prepare import prepare
+from scheduler_service.planning.formulation.prepare import prepare, require_pumps
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.advised_run import AdvisedRun
@@ -62,6 +62,7 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
     """Stops early, and says so, at the time limit or on request."""
     began, span, search_options = time.monotonic(), options.span, options.search_options
     assert search_options.time_limit_s is not None
+    require_pumps(site)
     site, warnings = _with_prices_throughout(site, span)
     prepared = prepare(site, Conditions(span.start))
     truth = draw_truth(site, span, options.mismatch, options.recorded, search_options.seed)

@@ -6,7 +6,7 @@ import pytest
 from scheduler_service.planning.formulation.fallbacks import within_limits
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
 from scheduler_service.planning.optimiser.evaluation.switching import build_switching
-from scheduler_service.planning.verify import _Audit, verify
+from scheduler_service.planning.verify import switching_violations, verify
 from scheduler_service.site.model import PumpHistory
 from tests.support.sites import MONDAY, make_problem, schedule_of
 
@@ -34,7 +34,7 @@ def test_any_schedule_is_brought_within_the_switching_limits_after_any_history(t
         else:
             evaluator.switching = build_switching(posed)
             evaluator.count_switching(schedule[None])
-        assert list(_Audit(posed).switching(schedule)) == []
+        assert switching_violations(posed, posed.runs(schedule)) == []
 
 
 def test_a_tank_below_its_band_may_not_sink_further_before_it_returns(tmp_path):

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-import numpy as np
-
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
 from scheduler_service.hydraulics.editing.controls import Run, release_pumps
@@ -15,7 +13,8 @@ from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.solving.simulation import Trace, replay
 from scheduler_service.planning.formulation.billing import build_billing
 from scheduler_service.planning.formulation.conditions import Conditions
-from scheduler_service.planning.formulation.pressure_limits import min_pressures
+from scheduler_service.planning.formulation.link_states import starting_link_states
+from scheduler_service.planning.formulation.pressure_limits import max_pressures, min_pressures
 from scheduler_service.planning.formulation.pricing import PriceTable
 from scheduler_service.planning.formulation.problem import PumpLimits, SchedulingProblem, TankLimits
 from scheduler_service.planning.formulation.recovery import with_recovery_bounds
@@ -36,24 +35,23 @@ class Prepared:
 def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) -> Prepared:
     """`time_limit_s` bounds the run under the model's own controls."""
     network, planning = site.network, site.planning
-    if not site.scheduled_pumps:
-        cure = "Set scheduled = true for one" if site.pumps else "Use a model with its pumps"
-        raise InputError(f"{site.path}: there is no pump to schedule. {cure}.")
     billing, price_notes = build_billing(
         site, conditions.start, planning.horizon_s, conditions.billing
     )
     tanks = {name: tank_limits(site, conditions, name, conditions.reserve) for name in site.tanks}
     histories = {name: pump.history for name, pump in site.pumps.items() if pump.history}
     histories |= conditions.histories
+    levels_m = {name: tank.start_m for name, tank in tanks.items()}
+    link_states, link_notes = starting_link_states(site, conditions, levels_m, histories)
     scenario = Scenario(
         clock=site.clock,
         start=conditions.start,
         horizon_s=planning.horizon_s,
         hydraulic_step_s=site.hydraulic_step_s,
-        levels_m={name: tank.start_m for name, tank in tanks.items()},
+        levels_m=levels_m,
         pumps_running={name: history.running for name, history in histories.items()},
         forecasts=[f.on_clock(site.zones, conditions.start) for f in conditions.forecasts],
-        link_states=conditions.link_states,
+        link_states=link_states,
         extra_outflows_m3s=conditions.extra_outflows_m3s,
     )
     staged = stage(network, scenario)
@@ -68,6 +66,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     }:
         own_controls = replay(network, staged, time_limit_s, outages)
     min_pressure_m, pressure_notes = min_pressures(site, healthy)
+    max_pressure_m, high_notes = max_pressures(site, healthy)
     margin = max(planning.demand_margin, conditions.early_margin)
 
     def margin_model(sign: int) -> InpFile:
@@ -98,9 +97,16 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         margin_tanks={n: tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
         stations=site.stations,
         min_pressure_m=min_pressure_m,
-        max_pressure_m=np.array([site.max_pressure_m.get(j, np.inf) for j in network.junctions]),
+        max_pressure_m=max_pressure_m,
     )
-    warnings = [*conditions.warnings, *site.notes, *price_notes, *pressure_notes]
+    warnings = [
+        *conditions.warnings,
+        *site.notes,
+        *price_notes,
+        *pressure_notes,
+        *high_notes,
+        *link_notes,
+    ]
     if own_controls.stopped_because is not None:
         warnings.append(
             f"The model's own controls give no baseline, because {own_controls.stopped_because}."
@@ -108,6 +114,12 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     warnings += _cautions(site, conditions, billing.prices)
     problem = with_recovery_bounds(problem, own_controls, time_limit_s)
     return Prepared(problem, own_controls, warnings, staged)
+
+
+def require_pumps(site: Site) -> None:
+    if not site.scheduled_pumps:
+        cure = "Set scheduled = true for one" if site.pumps else "Use a model with its pumps"
+        raise InputError(f"{site.path}: there is no pump to schedule. {cure}.")
 
 
 def tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -> TankLimits:

@@ -20,7 +20,7 @@ from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
 from scheduler_service.planning.planner import plan_site
 from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.planning.verify import _Audit, verify
+from scheduler_service.planning.verify import switching_violations, verify
 from scheduler_service.search.protocol import random_bits
 from scheduler_service.search.workers import DaskWorkers, LocalWorkers
 from scheduler_service.site.model import PumpHistory
@@ -116,7 +116,7 @@ def test_repair_satisfies_the_final_check(village, seed, max_starts, least_h, cy
     broken, _ = evaluator.count_switching(schedules)
     assert (broken == 0).mean() > 0.7
     for schedule in schedules[broken == 0]:
-        assert not list(_Audit(problem).switching(schedule))
+        assert not switching_violations(problem, problem.runs(schedule))
     again = schedules[broken == 0].copy()
     evaluator.count_switching(again)
     assert np.array_equal(again, schedules[broken == 0])
@@ -132,7 +132,9 @@ def test_auto_finds_the_true_optimum_of_a_problem_small_enough_to_enumerate(tmp_
     every = (
         np.array(bits, np.uint8).reshape(2, 6) for bits in itertools.product((0, 1), repeat=12)
     )
-    allowed = (schedule for schedule in every if not any(_Audit(problem).switching(schedule)))
+    allowed = (
+        schedule for schedule in every if not switching_violations(problem, problem.runs(schedule))
+    )
     results = (verify(problem, schedule) for schedule in allowed)
     costs = sorted(cost_of(problem, result).total for result in results if not result.violations)
     plan = solve(make_site(tmp_path, settings, **sections), 100_000)
