@@ -12,13 +12,14 @@ from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.results.export import running_shares
-from scheduler_service.planning.results.wording import costs
+from scheduler_service.planning.results.wording import costs, pressure_words
 from scheduler_service.site.model import Site
 
 _BARS = "▁▂▃▄▅▆▇█"
 _PUMP_MARKS = "·▄█"  # off, part of the time, on
 _TO_ASCII = str.maketrans(_BARS + "·", "_.-:=+*#.")
 _NOTE_WIDTH = 30
+_PASTE = "    "  # before a line for the site file, which must not be wrapped
 _WIDEST = 120
 
 
@@ -27,19 +28,28 @@ def print_plan(plan: Plan, site: Site, out: TextIO) -> None:
     start = plan.start.astimezone(site.zone)
     lines = [f"{plan.site}: from {start:%a %d %b %Y %H:%M} ({site.zone})", ""]
     lines += [*_Timeline(plan, site, width).lines(), ""]
-    for paragraph in summary(plan):
-        lines += textwrap.wrap(paragraph, width, subsequent_indent="  ")
+    for paragraph in summary(plan, site):
+        is_to_paste = paragraph.startswith(_PASTE)
+        lines += (
+            [paragraph] if is_to_paste else textwrap.wrap(paragraph, width, subsequent_indent="  ")
+        )
     text = "\n".join(map(printable, lines))
     print(text if "utf" in (out.encoding or "").lower() else text.translate(_TO_ASCII), file=out)
 
 
-def summary(plan: Plan) -> Iterator[str]:
+def summary(plan: Plan, site: Site) -> Iterator[str]:
     if plan.feasible:
         yield "Valid: every limit holds in a fresh EPANET run."
     else:
         yield "NOT FEASIBLE. No valid plan was found; this is the nearest, and it breaks:"
         yield from (f"- {violation.message}" for violation in plan.violations)
+        for finding in plan.diagnosis:
+            yield f"Why: {finding.cause}"
+            yield from (_PASTE + line for line in finding.cure.splitlines())
+        if site.is_bare_model and any("=" in finding.cure for finding in plan.diagnosis):
+            yield "Those lines are for the site file that `pump-scheduler init` writes."
     yield from costs(plan)
+    yield from pressure_words(plan, site)
     search = plan.search
     yield (
         f"Search: {search.algorithm}, {search.evaluations:,} evaluations in "

@@ -79,6 +79,25 @@ class MeterPlan(_Part):
     demand_charges: list[Peak]
 
 
+class PressureExtreme(_Part):
+    junction: str
+    time: datetime
+    pressure_m: float
+
+
+class Pressures(_Part):
+    lowest: PressureExtreme  # of the junctions with a demand, if there are any
+    highest: PressureExtreme
+
+
+class Finding(_Part):
+    """One reason that a plan is not feasible."""
+
+    asset: str | None
+    cause: str
+    cure: str  # lines for the site file; only a comment where no setting can cure it
+
+
 class Baseline(_Part):
     """The same period under the model's own controls."""
 
@@ -89,6 +108,10 @@ class Baseline(_Part):
     storage_adjustment: float  # the cost of ending with the plan's storage instead of its own
     saving: float | None  # absent where the comparison would mislead
     saving_percent: float | None
+    energy_saving_kwh: float | None = None  # with the difference in storage counted in
+    energy_saving_percent: float | None = None
+    caveat: str | None = None  # why the saving is withheld, or should be taken with care
+    pressures: Pressures | None = None
     violations: list[Violation]
 
 
@@ -132,6 +155,7 @@ class Plan(_Part):
     step_s: int
     feasible: bool
     violations: list[Violation]
+    diagnosis: list[Finding] = Field(default_factory=list)  # the root causes first
     warnings: list[str]
     currency: str | None
     cost: Cost
@@ -143,6 +167,7 @@ class Plan(_Part):
     pumps: dict[str, PumpPlan]
     tanks: dict[str, TankPlan]
     control_zones: dict[str, ZonePlan] = Field(default_factory=dict)  # in the daemon's plans
+    pressures: Pressures | None = None
     search: Search
 
     @property

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
-from scheduler_service.planning.results.wording import costs, money
+from scheduler_service.planning.results.wording import costs, money, pressure_words
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
 from scheduler_service.web.timeline import Axis, Levels, PumpRow
@@ -38,7 +38,7 @@ def plan_report(site: Site, plan: Plan) -> str:
         "plan.html",
         plan=plan,
         start=plan.start.astimezone(site.zone),
-        costs=list(costs(plan)),
+        costs=[*costs(plan), *pressure_words(plan, site)],
         timeline=axis.timeline(pump_rows),
         tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
         pumps=rows,

@@ -6,9 +6,10 @@ import numpy as np
 
 from scheduler_service.hydraulics.analysis.topology import pressure_zones
 from scheduler_service.hydraulics.model.network import Network
-from scheduler_service.hydraulics.solving.simulation import Floats, History, Trace
+from scheduler_service.hydraulics.solving.simulation import Extreme, Floats, History, Trace
 from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
-from scheduler_service.planning.plan import Baseline
+from scheduler_service.planning.plan import Baseline, PressureExtreme, Pressures
+from scheduler_service.planning.results.baseline_review import rests_on_storage, unreal_operation
 from scheduler_service.planning.verify import hydraulic_violations, start_times_s
 
 
@@ -32,16 +33,47 @@ def compare(
     # Controls that let a tank run dry are cheap because they do not deliver the water.
     comparable = valid and not any(v.limit in ("empty", "convergence") for v in violations)
     fair_cost = cost + adjustment
-    saving = fair_cost - plan_cost
+    saving = round(fair_cost - plan_cost, 4) + 0.0  # never "-0.00"
+    caveat = unreal_operation(problem, own) or rests_on_storage(saving, adjustment)
+    caveat = caveat if comparable else None
+    comparable &= not (caveat and caveat.withholds)
+    own_kwh, planned_kwh = (
+        float(run.integrate(run.pump_kw).sum()) / 3600 for run in (own, planned)
+    )
+    fair_kwh = own_kwh + _storage_adjustment(network, own, planned, np.ones(len(network.pumps)))
+    saved_kwh = fair_kwh - planned_kwh
     return Baseline(
         cost=round(cost, 6),
-        energy_kwh=round(float(own.integrate(own.pump_kw).sum()) / 3600, 3),
+        energy_kwh=round(own_kwh, 3),
         demand_charge=round(bill.demand_charge, 6),
         carbon_kg=bill.carbon_kg and round(bill.carbon_kg, 3),
         storage_adjustment=round(adjustment, 6),
-        saving=round(saving, 6) if comparable else None,
+        saving=saving if comparable else None,
         saving_percent=round(100 * saving / fair_cost, 2) if comparable and fair_cost > 0 else None,
+        energy_saving_kwh=round(saved_kwh, 3) if comparable else None,
+        energy_saving_percent=round(100 * saved_kwh / fair_kwh, 2)
+        if comparable and fair_kwh > 0
+        else None,
+        caveat=caveat.text if caveat else None,
+        pressures=pressure_extremes(problem, own),
         violations=violations,
+    )
+
+
+def pressure_extremes(problem: SchedulingProblem, run: Trace) -> Pressures | None:
+    junctions = list(problem.network.junctions.values())
+    if not junctions or not np.isfinite(run.lowest_pressure.head_m).all():
+        return None
+
+    def at(extreme: Extreme, n: int) -> PressureExtreme:
+        moment, head_m = problem.moment(extreme.time_s[n]), round(float(extreme.head_m[n]), 3)
+        return PressureExtreme(junction=junctions[n].id, time=moment, pressure_m=head_m)
+
+    drawing = [n for n, junction in enumerate(junctions) if junction.has_demand]
+    lowest = min(drawing or range(len(junctions)), key=run.lowest_pressure.head_m.__getitem__)
+    highest = int(run.highest_pressure.head_m.argmax())
+    return Pressures(
+        lowest=at(run.lowest_pressure, lowest), highest=at(run.highest_pressure, highest)
     )
 
 

@@ -11,7 +11,7 @@ from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning import plan as document
 from scheduler_service.planning.formulation.prepare import Prepared
 from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
-from scheduler_service.planning.results.baseline import compare
+from scheduler_service.planning.results.baseline import compare, pressure_extremes
 from scheduler_service.planning.verify import Verified, recovery_row, start_times_s
 from scheduler_service.site.model import Site
 
@@ -43,6 +43,7 @@ def write_up(
         demand_margin=None,
         pumps=pumps,
         tanks=_tank_plans(problem, trace),
+        pressures=pressure_extremes(problem, trace),
         search=search,
     )
 
@@ -138,6 +139,10 @@ def _observations(problem: SchedulingProblem, trace: Trace, feasible: bool) -> I
                     f"Recovering comes before cost: it {outcome}."
                 )
         tank = problem.network.tanks[name]
+        is_spilling = tank.can_overflow & (level_m >= tank.top_m - 1e-3)
+        inflow_m3s = trace.tank_inflow_m3s[:, list(problem.tanks).index(name)]
+        if (spilt_m3 := float(trace.integrate(inflow_m3s.clip(0) * is_spilling))) >= 0.5:
+            yield f"Tank {name} spills {spilt_m3:,.0f} m³ over its overflow."
         if max(level_m.min(), limits.min_m) < tank.floor_m + _THIN_RESERVE * tank.range_m:
             thin.append(name)
     if thin and feasible:
