@@ -1,5 +1,6 @@
 """Search one problem within a time limit, in stages that each give the next a start."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,6 +29,8 @@ _NO_MARGIN_SHARE = 0.25  # of the search, to learn what a demand margin costs
 _COARSE_SHARE = 0.5  # of what is left, for the search on a coarser grid
 _FLAT_OUT_SHARE = 0.95  # replaces it while the best coarse plan runs every pump throughout
 _WRITING_UP_S = 0.1  # kept back from the search
+# Shares of the budget, for a search that has nothing valid and may give up. Both are judgement.
+_PATIENCE_SHARE, _GIVE_UP_SHARE = 0.15, 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,7 @@ class SearchOptions:
     seed: int = 0
     prices_margin: bool = True  # spend some of the search on what a demand margin costs
     only_from_previous: bool = False  # start from the previous plan alone, which is quicker
+    may_give_up: bool = False  # with nothing valid in sight, leave some of the budget unspent
     should_stop: Callable[[], bool] = bool
     on_progress: OnProgress | None = None
 
@@ -50,6 +54,7 @@ class Found:
     summary: Search
     warnings: list[str]
     cost_without_margin: float | None
+    has_overrun: bool  # to compile the search
 
 
 def time_limit_s(site: Site, search_options: SearchOptions) -> float:
@@ -84,7 +89,8 @@ def find_schedule(
     if problem.coarsened().step_s > problem.step_s:
         stages.search(problem.coarsened(), _COARSE_SHARE, _FLAT_OUT_SHARE)
     stages.search(problem, 1.0)
-    return Found(stages.best, stages.summary(began), stages.warnings, cost_without_margin)
+    summary = stages.summary(began)
+    return Found(stages.best, summary, stages.warnings, cost_without_margin, stages.has_overrun)
 
 
 def simulation_limit_s(limit_s: float) -> float:
@@ -108,6 +114,7 @@ class _StagedSearch:
         self._problem, self._starts, self.best = problem, starts, first
         self._search_options, self._workers, self._deadline = search_options, workers, deadline
         self._bitabc = bitabc
+        self._limit_s = deadline - time.monotonic()
         self._first_valid_at = None if first.violations else time.monotonic()
         self._cost = None if first.violations else cost_of(problem, first).total
         self._outcomes: list[SearchResult] = []
@@ -118,6 +125,10 @@ class _StagedSearch:
         if not any(outcome.incumbent for outcome in self._outcomes):
             warnings.append("The search ended before its first result. Allow it more time.")
         return warnings
+
+    @property
+    def has_overrun(self) -> bool:
+        return any(outcome.overran_s > 0 for outcome in self._outcomes)
 
     def search(
         self, problem: SchedulingProblem, share: float, flat_out_share: float = 0
@@ -131,15 +142,23 @@ class _StagedSearch:
         is_the_real_task = problem.demand_margin == self._problem.demand_margin
         used, limit = self._evaluations, search_options.max_evaluations
         seen: Verified | None = None
+        improved_at, spent = now, used
+
+        def should_give_up() -> bool:
+            is_lost = seen is not None and bool(seen.violations and self.best.violations)
+            is_lost &= search_options.may_give_up
+            return is_lost and self._is_out_of_patience(now, improved_at, spent)
 
         def refined(found: Verified) -> Verified:
             return replace(found, schedule=np.repeat(found.schedule, stretch, axis=1))
 
         def report(found: Verified | None, evaluations: int) -> None:
-            nonlocal seen
-            if is_the_real_task and found is not None and found is not seen:
-                seen = found
-                self._consider(refined(found))
+            nonlocal seen, improved_at, spent
+            spent = used + evaluations
+            if found is not None and found is not seen:
+                seen, improved_at = found, time.monotonic()
+                if is_the_real_task:
+                    self._consider(refined(found))
             if search_options.on_progress is not None:
                 search_options.on_progress(used + evaluations, self._cost)
 
@@ -151,6 +170,10 @@ class _StagedSearch:
             flat_out_deadline=now + flat_out_share * (self._deadline - now),
             max_evaluations=None if limit is None else int(share * (limit - used)),
             should_stop=search_options.should_stop,
+            should_give_up=should_give_up,
+            give_up_evaluations=_GIVE_UP_SHARE * limit - used
+            if limit and search_options.may_give_up and self.best.violations
+            else math.inf,
             on_progress=report,
         )
         starts = [np.ascontiguousarray(start[:, stretch // 2 :: stretch]) for start in self._starts]
@@ -175,6 +198,14 @@ class _StagedSearch:
     @property
     def _evaluations(self) -> int:
         return int(sum(outcome.evaluations for outcome in self._outcomes))
+
+    def _is_out_of_patience(self, began: float, improved_at: float, evaluations: int) -> bool:
+        if (limit := self._search_options.max_evaluations) is not None:
+            return evaluations >= _GIVE_UP_SHARE * limit
+        now = time.monotonic()
+        is_late = 0 < self._deadline - now < (1 - _GIVE_UP_SHARE) * self._limit_s
+        is_stalled = now - improved_at > max(_PATIENCE_SHARE * self._limit_s, improved_at - began)
+        return is_late or is_stalled
 
     def _consider(self, found: Verified) -> None:
         """Each search begins from the results before it, so only validity needs comparing."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone, Layout
+from scheduler_service.hydraulics.model.inp import InpFile
+from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.prepare import Prepared, tank_limits
 from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
@@ -66,6 +68,14 @@ class Attempts:
         self.site, self.layout, self.prepared, self.stated = site, layout, prepared, stated
         self._search_options, self._workers = search_options, workers
         self.searches: list[Found] = []
+        # Limits do not change a run, so it is made once. Holding the model keeps its id unique.
+        self._traces: dict[tuple[int, bytes], tuple[InpFile, Trace]] = {}
+
+    def limit_to(self, time_limit_s: float, max_evaluations: int | None) -> None:
+        """The budget of which later searches take their shares."""
+        self._search_options = replace(
+            self._search_options, time_limit_s=time_limit_s, max_evaluations=max_evaluations
+        )
 
     def search(
         self, problem: SchedulingProblem, starts: Sequence[Schedule], share: float, **changes: Any
@@ -85,7 +95,11 @@ class Attempts:
         return self._graded(problem, found.best)
 
     def check(self, problem: SchedulingProblem, schedule: Schedule) -> Attempt:
-        return self._graded(problem, verify(problem, schedule))
+        known = self._traces.get((id(problem.model), schedule.tobytes()))
+        if known is None or problem.demand_margin:
+            return self._graded(problem, verify(problem, schedule))
+        trace = known[1]
+        return self._graded(problem, Verified(schedule, trace, audit(problem, schedule, trace)))
 
     def zones_of(self, violations: Sequence[Violation]) -> list[ControlZone]:
         return [
@@ -102,4 +116,9 @@ class Attempts:
         return Severity(*(round(sum(rank), 3) for rank in zip(*by_zone, strict=True)))
 
     def _graded(self, problem: SchedulingProblem, result: Verified) -> Attempt:
-        return Attempt(problem, result, audit(self.stated, result.schedule, result.trace))
+        if result.trace.stopped_because is None:
+            self._traces[id(problem.model), result.schedule.tobytes()] = problem.model, result.trace
+        stated = replace(
+            self.stated, pumps={name: self.stated.pumps[name] for name in problem.pumps}
+        )
+        return Attempt(problem, result, audit(stated, result.schedule, result.trace))

@@ -22,7 +22,7 @@ from scheduler_service.planning.verify import Verified
 _EARLY_CLEARANCE, _LATE_CLEARANCE = 0.01, 0.04
 _MOST_CLEARANCE = 0.15  # of the band
 _VALVE_SLACK = 0.01  # of the range: a tank falls a little further while its valve opens
-_END_SLACK = 0.05  # of the band: the last of what can be reached is by far the dearest
+END_SLACK = 0.05  # of the band: the last of what can be reached is by far the dearest
 
 
 def with_tanks(problem: SchedulingProblem, tanks: Mapping[str, TankLimits]) -> SchedulingProblem:
@@ -133,7 +133,7 @@ def with_reachable_ends(problem: SchedulingProblem, result: Verified) -> Schedul
     tanks = {}
     for (name, limits), end_m in zip(problem.tanks.items(), result.trace.level_m[-1], strict=True):
         if end_m < limits.end_m - problem.level_tolerance_m:
-            asked_m = float(end_m) - _END_SLACK * (limits.max_m - limits.min_m)
+            asked_m = float(end_m) - END_SLACK * (limits.max_m - limits.min_m)
             tanks[name] = replace(limits, end_m=max(asked_m, min(limits.min_m, float(end_m))))
     return with_tanks(problem, tanks)
 

@@ -20,18 +20,26 @@ from scheduler_service.planning.ranked import easing
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
 
 _EASED_SHARE, _BEST_EFFORT_SHARE = 0.15, 0.25  # of the time limit, for each further search
+MOST_SHARE = max(3 * _EASED_SHARE, _EASED_SHARE + _BEST_EFFORT_SHARE)  # that all of them can take
 
 
 def give_way(attempts: Attempts, nearest: Attempt, others: Sequence[Schedule] = ()) -> Attempt:
     """`others` are more schedules worth trying, such as the plan in force."""
     attempt = nearest
     if attempt.serious and not attempt.holds:
-        attempt = _best_by_zone(attempts, attempt, [*others, *_fallbacks(attempts, attempt)])
+        attempt = with_fallbacks(attempts, attempt, others)
         if not attempt.serious:  # so the search was only short
             attempt = _improved(attempts, attempt)
     if attempt.holds:
         return attempt
     return _best_effort(attempts, attempt) if attempt.serious else _eased(attempts, attempt)
+
+
+def with_fallbacks(
+    attempts: Attempts, attempt: Attempt, others: Sequence[Schedule] = ()
+) -> Attempt:
+    """The least harmful blend, zone by zone, of this schedule and those that need no search."""
+    return _best_by_zone(attempts, attempt, [*others, *_fallbacks(attempts, attempt)])
 
 
 def _eased(attempts: Attempts, attempt: Attempt) -> Attempt:

@@ -48,6 +48,8 @@ class SearchSettings:
     max_evaluations: int | None
     should_stop: Callable[[], bool]
     on_progress: Callable[[Verified | None, int], None]
+    should_give_up: Callable[[], bool] = bool  # lets the slices in hand finish, to keep the workers
+    give_up_evaluations: float = math.inf  # no slice goes past these while nothing is valid
 
 
 @dataclass
@@ -142,6 +144,7 @@ class _Coordinator:
             return "time limit"
         patience_s = max(self._patience_s, 2 * (self._improved_at - self._began))
         stalled = self._timed and self._rank[0] == 0 and now - self._improved_at > patience_s
+        stalled |= not self._running and self._settings.should_give_up()
         return "no improvement" if stalled or self._cannot_improve else None
 
     @property
@@ -152,7 +155,7 @@ class _Coordinator:
         return max(self._deadline, grace, self._settings.flat_out_deadline if is_flat_out else 0)
 
     def _hand_out(self) -> None:
-        if self._running and not self._timed:
+        if (self._running and not self._timed) or self._settings.should_give_up():
             return
         if time.monotonic() > self._hard_deadline - _SHORTEST_SLICE_S:
             time.sleep(0 if self._running else _POLL_S)
@@ -160,7 +163,10 @@ class _Coordinator:
         idle = [n for n in range(len(self._portfolio_states)) if n not in self._running.values()]
         if not self._timed:
             idle = idle[: max(1, int(self._evaluations_left // _SMALLEST_SHARE))]
-        incumbent = self._outcome.incumbent
+        incumbent, allowed = self._outcome.incumbent, self._evaluations_left
+        until_giving_up = self._settings.give_up_evaluations - self._outcome.evaluations
+        if self._rank[0] > 0 and until_giving_up > 0:
+            allowed = min(allowed, until_giving_up + len(idle))
         for island in idle:
             request = SliceRequest(
                 problem=self._problem,
@@ -172,7 +178,7 @@ class _Coordinator:
                 starts=[incumbent.schedule] if incumbent else self._starts,
                 rank_to_beat=self._rank,
                 deadline=time.time() + self._hard_deadline - time.monotonic(),
-                max_evaluations=self._evaluations_left / len(idle),
+                max_evaluations=allowed / len(idle),
                 timed=self._timed,
             )
             self._running[self._workers.submit(_run_in_worker, request)] = island

@@ -1,0 +1,1 @@
+"""Say why no valid plan was found, and what would cure it."""
