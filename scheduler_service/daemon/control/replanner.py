@@ -129,6 +129,7 @@ class Replanner:
             lacking = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
             why = list_some(lacking or verdict.handed_back.values())
             self._refuse(self.triggers.waiting, f"cannot plan yet: {why}")
+            self.problem = None  # an earlier failure is no longer what stands in the way
             return
         batch = self.triggers.begin()
         log.info("Planning, because of %s", batch)

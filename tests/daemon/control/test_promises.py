@@ -227,7 +227,7 @@ def test_a_steady_error_is_learnt_and_stops_upsetting_the_plan(make):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 212])  # 212: a search fails, then every gauge
 def test_the_promises_hold_through_a_day_of_upsets(tmp_path, seed):
     works = bad_day(tmp_path, seed)
     assert works.upsets
