@@ -91,5 +91,11 @@ def to_utc(moment: datetime, zone: tzinfo | None, after: datetime | None = None)
     return second if after is not None and first <= after else first
 
 
+def is_skipped(moment: datetime, zone: tzinfo) -> bool:
+    """Whether a time without an offset lies in the hour that spring leaves out."""
+    before, after = (zone.utcoffset(moment.replace(fold=fold)) for fold in (0, 1))
+    return before is not None and after is not None and before < after
+
+
 def format_utc(moment: datetime) -> str:
     return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -8,16 +8,12 @@ from typing import Literal
 from dateutil import parser
 
 from connectors.payloads import to_time
+from connectors.tables.zones import fixed_zone
 from connectors.times import to_utc
 
 DateOrder = Literal["day-first", "month-first"]
 Written = datetime | timedelta  # with or without an offset; or time since some start
 
-_OFFSETS_H = {
-    "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2,
-    "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6,
-    "PST": -8, "PDT": -7,
-}  # fmt: skip
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
 _ISO_DATE = re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})")
 _WORDED_DATE = re.compile(
@@ -26,7 +22,7 @@ _WORDED_DATE = re.compile(
 )
 _CLOCK = re.compile(
     r"(?:[T ,_]+(\d{1,2})(?:[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?)?"
-    r" ?([a-z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?",
+    r" ?\(?([a-z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?\)?",
     re.I,
 )
 _ELAPSED = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?(?: ?([ap])m)?", re.I)
@@ -146,4 +142,4 @@ def _offset(*parts: str | None) -> tzinfo | None:
     if sign:
         size = timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
         return timezone(-size if sign == "-" else size) if size else UTC
-    return timezone(timedelta(hours=_OFFSETS_H[name.upper()])) if name else None
+    return fixed_zone(name) if name else None

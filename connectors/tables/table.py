@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -42,6 +42,11 @@ class Table:
     lines: list[int]
     columns: list[Column]
     delimiter: str | None
+    titles: tuple[str, ...] = ()  # the rows above the header
+
+    def keeping(self, rows: Sequence[int]) -> "Table":
+        columns = [Column(c.header, [c.cells[row] for row in rows]) for c in self.columns]
+        return replace(self, lines=[self.lines[row] for row in rows], columns=columns)
 
     def place(self, row: int | None = None) -> str:
         """Of a row, or else of the header."""
@@ -109,7 +114,8 @@ def read_table(path: Path, finders: Sequence[HeaderFinder], wanted: str) -> Tabl
     for find_header in finders:
         for sheet, head in sheets:
             if (at := find_header([cells for _, cells in head])) is not None:
-                return _table(sheet, head[at], chain(head[at + 1 :], sheet.rows))
+                table = _table(sheet, head[at], chain(head[at + 1 :], sheet.rows))
+                return replace(table, titles=tuple(" ".join(cells) for _, cells in head[:at]))
     if not any(head for _, head in sheets):
         raise InputError(f"{path}: is empty. It needs {wanted}.")
     raise InputError(f"{path}: no table was found. It needs {wanted}.")
