@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -10,6 +10,8 @@ from tariffs.calendar import BillingPeriod, TimeOfUse, period_start
 from tariffs.coverage import Covered, Fallback, cover
 from tariffs.price_list import PriceList
 from tariffs.prices import Price, PriceSource, merge_equal, side_by_side
+from tariffs.ratchet import Ratchet
+from tariffs.tiers import EnergyTiers, Tier
 
 NO_PRICES = PriceList("in/prices", ())
 
@@ -25,6 +27,8 @@ class DemandCharge:
     period: BillingPeriod = "month"
     billing_day: int = 1
     above_kw: float = 0.0  # what is paid for in any case
+    tiers: tuple[Tier, ...] = ()  # after the first, whose price is `per_kw`
+    ratchet: Ratchet | None = None
 
     def window_start(self, moment: datetime) -> datetime:
         """Windows follow one another from local midnight."""
@@ -34,6 +38,10 @@ class DemandCharge:
 
     def period_start(self, moment: datetime) -> datetime:
         return period_start(moment, self.applies.zone, self.period, self.billing_day)
+
+    def billing_month(self, moment: datetime) -> date:
+        """The 1st of the month in which the billing period began."""
+        return self.period_start(moment).astimezone(self.applies.zone).date().replace(day=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,7 @@ class Tariff:
     valid_until: datetime | None = None
     notes: tuple[str, ...] = ()  # what it holds that is not modelled
     files: tuple[Path, ...] = ()
+    energy_tiers: tuple[EnergyTiers, ...] = ()  # `energy` and `layers` hold the first tier
 
     def layer_prices(
         self, start: datetime, end: datetime, fallback: Fallback, energy: Sequence[PriceSource] = ()
@@ -68,13 +77,23 @@ class Tariff:
     def priced(
         self, start: datetime, end: datetime, fallback: Fallback, energy: Sequence[PriceSource] = ()
     ) -> Covered:
-        """What a kWh costs in all, and every caveat."""
+        """What a kWh costs in all at the first tier, and every caveat for a bill."""
         layers = self.layer_prices(start, end, fallback, energy)
         rows = side_by_side([layer.prices for layer in layers])
-        notes = [*(note for layer in layers for note in layer.notes), *self.caveats(start, end)]
+        notes = [*(note for layer in layers for note in layer.notes), *self._doubts(start, end)]
         return Covered(merge_equal(Price(a, b, sum(parts)) for a, b, parts in rows), notes)
 
     def caveats(self, start: datetime, end: datetime) -> list[str]:
+        """For whoever takes the prices alone, without a meter's history."""
+        notes = self._doubts(start, end)
+        if self.energy_tiers or any(charge.tiers for charge in self.demand_charges):
+            notes.append(
+                f"Tariff {self.name}: these prices leave out its later tiers, which are billed "
+                "only where the site file names it as a tariff."
+            )
+        return notes
+
+    def _doubts(self, start: datetime, end: datetime) -> list[str]:
         notes = list(self.notes)
         if self.valid_until is not None and end > self.valid_until:
             notes.append(f"it expired on {self.valid_until:%Y-%m-%d}. Get the current one")

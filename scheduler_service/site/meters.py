@@ -1,7 +1,8 @@
 """Which tariff bills each pump, through which meter."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
 
 from connectors.errors import suggest
@@ -28,6 +29,8 @@ class Meter:
     tariff: Tariff
     other_load_kw: TimeOfUse
     peaks_so_far_kw: Mapping[str, float]  # by demand charge
+    energy_so_far_kwh: float | tuple[float, ...] | None = None  # in all, or by energy period
+    earlier_peaks_kw: Mapping[date, float] = field(default_factory=dict)  # by each month's 1st
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,9 @@ class Metering:
                 raise self._file.error(("meters", name, "pumps"), "should list all of its pumps")
             tariff = tariffs[pumps[0]]
             other_load = TimeOfUse.daily("other load", self._clock.zone, given.other_load_kw)
-            meters[name] = Meter(pumps, tariff, other_load, self._peaks(name, given, tariff))
+            self._check_energy_so_far(name, given, tariff)
+            history = (self._peaks(name, given, tariff), given.energy_so_far_kwh)
+            meters[name] = Meter(pumps, tariff, other_load, *history, given.earlier_peaks_kw)
         return meters
 
     def carbon(self) -> Carbon | None:
@@ -129,6 +134,16 @@ class Metering:
             )
             raise self._file.error(("meters", meter, "peak_so_far_kw"), problem)
         return peaks
+
+    def _check_energy_so_far(self, meter: str, given: schema.Meter, tariff: Tariff) -> None:
+        kwh = given.energy_so_far_kwh
+        for count in (len(tiers.by_period) for tiers in tariff.energy_tiers):
+            if isinstance(kwh, tuple) and len(kwh) != count:
+                problem = (
+                    f"lists {len(kwh)} figures for the rate's {count} energy periods. Give one "
+                    "for each, or a single total"
+                )
+                raise self._file.error(("meters", meter, "energy_so_far_kwh"), problem)
 
     def _model_tariff(self, pump: str) -> Tariff:
         network, modelled = self._network, self._network.pumps[pump]

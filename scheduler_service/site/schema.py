@@ -110,6 +110,23 @@ def _peaks(value: Any) -> float | dict[str, float]:
     raise ValueError("should be kW, or kW for each demand charge, like {facilities = 120}")
 
 
+def _energy_so_far(value: Any) -> float | tuple[float, ...]:
+    if _is_amount(value):
+        return float(value)
+    if isinstance(value, list) and value and all(map(_is_amount, value)):
+        return tuple(map(float, value))
+    raise ValueError("should be kWh, or a list of kWh for each of the rate's energy periods")
+
+
+def _earlier_peaks(value: Any) -> dict[date, float]:
+    if not isinstance(value, dict) or not all(
+        re.fullmatch(r"[12][0-9]{3}-(0[1-9]|1[0-2])", month) and _is_amount(kw)
+        for month, kw in value.items()
+    ):
+        raise ValueError("should be kW for each month, like {2026-04 = 380, 2026-05 = 410}")
+    return {date.fromisoformat(f"{month}-01"): float(kw) for month, kw in value.items()}
+
+
 def _intensity(value: Any) -> float | str:
     if not (isinstance(value, str) or _is_amount(value)):
         raise ValueError("should be grams of CO2 per kWh, or the name of a file of them")
@@ -182,6 +199,12 @@ class Meter(Table):
     tariff: str | None = None
     other_load_kw: Annotated[tuple[float, ...], PlainValidator(_daily_load)] = (0.0,)
     peak_so_far_kw: Annotated[float | dict[str, float], PlainValidator(_peaks)] = 0.0
+    energy_so_far_kwh: Annotated[
+        float | tuple[float, ...] | None, PlainValidator(_energy_so_far)
+    ] = None
+    earlier_peaks_kw: Annotated[dict[date, float], PlainValidator(_earlier_peaks)] = Field(
+        default_factory=dict
+    )
 
 
 class Carbon(Table):

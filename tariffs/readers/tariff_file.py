@@ -118,4 +118,8 @@ def read_tariff_file(
         valid_until=min(filter(None, (part.valid_until for part in parts)), default=None),
         notes=tuple(note for part in parts for note in part.notes),
         files=(file.path, *(path for part in parts for path in part.files)),
+        energy_tiers=(
+            *(replace(t, factor=t.factor * given.price_factor) for t in parts[0].energy_tiers),
+            *(tiers for part in parts[1:] for tiers in part.energy_tiers),
+        ),
     )

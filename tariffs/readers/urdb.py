@@ -8,7 +8,9 @@ from connectors.payloads import to_number, to_time
 from connectors.times import DAY_S
 from tariffs.calendar import DAYS_OF_YEAR, TimeOfUse
 from tariffs.readers.terms import Terms
+from tariffs.readers.urdb_tiers import later_tiers, price_of, read_ratchet
 from tariffs.tariff import DemandCharge, Tariff
+from tariffs.tiers import EnergyTiers, Tier
 
 Rate = dict[str, Any]
 Schedule = list[list[int]]  # a period for each month and hour
@@ -17,7 +19,6 @@ _STRUCTURES = ("energyratestructure", "demandratestructure", "flatdemandstructur
 _USUAL_WINDOW_MINUTES = 15
 _KW_PER_HP = 0.7457
 _UNMODELLED = {
-    "demand ratchets": ("lookbackpercent", "demandratchetpercentage"),
     "coincident demand charges": ("coincidentratestructure",),
     "reactive power charges": ("demandreactivepowercharge",),
     "monthly fuel adjustments": ("fueladjustmentsmonthly",),
@@ -55,10 +56,14 @@ def read_urdb(name: str, document: Any, terms: Terms) -> Tariff | None:
 def _tariff(name: str, rate: Rate, terms: Terms) -> Tariff:
     if not (prices := _first_tiers(rate, "energyratestructure")):
         raise ValueError("has no energyratestructure, so no price per kWh. Choose another rate")
-    energy = _time_of_use(
-        "energy", _schedules(rate, "energy", prices), dict(enumerate(prices)), terms
-    )
-    charges = tuple(_demand_charges(rate, terms))
+    notes: list[str] = []
+    schedules = _schedules(rate, "energy", prices)
+    energy = _time_of_use("energy", schedules, dict(enumerate(prices)), terms)
+    energy_tiers = []
+    if any(by_period := later_tiers(rate, "energyratestructure", notes)):
+        numbers = _time_of_use("period", schedules, {n: n for n in range(len(prices))}, terms)
+        energy_tiers.append(EnergyTiers(numbers, tuple(by_period), terms.billing_day))
+    charges = tuple(_demand_charges(rate, terms, notes))
     return Tariff(
         name=str(rate.get("name") or name),
         energy=energy,
@@ -66,7 +71,8 @@ def _tariff(name: str, rate: Rate, terms: Terms) -> Tariff:
         demand_charges=charges,
         valid_from=to_time(rate["startdate"]) if rate.get("startdate") else None,
         valid_until=to_time(rate["enddate"]) if rate.get("enddate") else None,
-        notes=tuple(_notes(rate, terms, bool(charges))),
+        notes=(*dict.fromkeys(notes), *_notes(rate, terms, bool(charges))),
+        energy_tiers=tuple(energy_tiers),
     )
 
 
@@ -76,7 +82,7 @@ def _first_tiers(rate: Rate, key: str) -> list[float]:
         tiers = [period[0] for period in rate.get(key) or []]
         if key == "energyratestructure" and any(tier.get("rate") is None for tier in tiers):
             raise ValueError
-        return [to_number(t.get("rate") or 0) + to_number(t.get("adj") or 0) for t in tiers]
+        return [price_of(tier) for tier in tiers]
     except (TypeError, LookupError, AttributeError, ValueError):
         raise ValueError(f"{key} should list the tiers of each period, each with a rate") from None
 
@@ -117,28 +123,48 @@ def _time_of_use(
     return TimeOfUse(name, terms.zone, by_minute, terms.holidays)
 
 
-def _demand_charges(rate: Rate, terms: Terms) -> Iterator[DemandCharge]:
+def _demand_charges(rate: Rate, terms: Terms, notes: list[str]) -> Iterator[DemandCharge]:
     window_s = round(60 * to_number(rate.get("demandwindow") or _USUAL_WINDOW_MINUTES))
     if window_s < 60 or DAY_S % window_s:
         raise ValueError("demandwindow should be a number of minutes that divides a day")
     kinds = []
+    ratchet, is_ratcheted = read_ratchet(rate, notes), False
     if prices := _first_tiers(rate, "flatdemandstructure"):
         given = rate.get("flatdemandmonths") or ([0] * 12 if len(prices) == 1 else None)
         months = [[period] * 24 for period in _periods("flatdemandmonths", given, 12, prices)]
-        kinds.append(("flat demand", prices, [months, months], _unit(rate, "flatdemandunit")))
+        unit = _unit(rate, "flatdemandunit")
+        is_ratcheted = ratchet is not None and not unit.endswith("daily")
+        tiers = later_tiers(rate, "flatdemandstructure", notes)
+        kinds.append(("flat demand", prices, tiers, [months, months], unit, is_ratcheted))
     if prices := _first_tiers(rate, "demandratestructure"):
         schedules = _schedules(rate, "demand", prices)
-        kinds.append(("demand period", prices, schedules, _unit(rate, "demandrateunit")))
-    for label, prices, schedules, unit in kinds:
-        for period, price in enumerate(prices):
-            if price > 0:
+        tiers, unit = later_tiers(rate, "demandratestructure", notes), _unit(rate, "demandrateunit")
+        kinds.append(("demand period", prices, tiers, schedules, unit, False))
+        if is_ratcheted:
+            notes.append("its ratchet is applied to flat demand, and not to time-of-use demand")
+    if ratchet and not is_ratcheted:
+        notes.append(
+            "demand ratchets are modelled only on a monthly flat demand charge; it has none"
+        )
+    for label, prices, tiers, schedules, unit, has_ratchet in kinds:
+        unit_kw = _KW_PER_HP if unit.startswith("hp") else 1
+        for period, (price, later) in enumerate(zip(prices, tiers, strict=True)):
+            free_units = 0.0
+            if price == 0 and later:  # as a floor, the search sees where the free tier ends
+                free_units, price, later = later[0].above, later[0].change, later[1:]
+            if price < 0:
+                notes.append(f"not modelled: the credit of {label} {period + 1}")
+            elif price > 0 or has_ratchet:  # a free month's peak still sets the ratchet
                 yield DemandCharge(
                     name=f"{label} {period + 1}",
-                    per_kw=price / (_KW_PER_HP if unit.startswith("hp") else 1),
+                    per_kw=price / unit_kw,
                     window_s=window_s,
                     applies=_time_of_use(label, schedules, {period: 1.0}, terms),
                     period="day" if unit.endswith("daily") else "month",
                     billing_day=terms.billing_day,
+                    above_kw=free_units * unit_kw,
+                    tiers=tuple(Tier(t.above * unit_kw, t.change / unit_kw) for t in later),
+                    ratchet=ratchet if has_ratchet else None,
                 )
 
 
@@ -150,9 +176,6 @@ def _notes(rate: Rate, terms: Terms, has_demand_charges: bool) -> Iterator[str]:
     def is_set(value: Any) -> bool:
         return any(map(is_set, value)) if isinstance(value, list) else bool(value)
 
-    for key, noun in zip(_STRUCTURES, ("energy", "demand", "flat demand"), strict=True):
-        if any(len(tiers) > 1 for tiers in rate.get(key) or []):
-            yield f"its {noun} tiers are not modelled; the first tier's price is used"
     if left := [
         what for what, keys in _UNMODELLED.items() if any(is_set(rate.get(k)) for k in keys)
     ]:

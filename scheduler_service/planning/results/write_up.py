@@ -62,7 +62,7 @@ def _pump_plans(
     site: Site, problem: SchedulingProblem, result: Verified
 ) -> dict[str, document.PumpPlan]:
     trace, planned = result.trace, problem.runs(result.schedule)
-    costs, volumes_m3 = problem.billing.prices.cost(trace), trace.integrate(trace.pump_flow_m3s)
+    costs, volumes_m3 = problem.billing.energy_costs(trace), trace.integrate(trace.pump_flow_m3s)
     energies_kwh = trace.integrate(trace.pump_kw) / 3600
     step_prices = problem.billing.prices.per_kw(problem.boundaries_s) * 3600 / problem.step_s
     step_kw = trace.means(trace.pump_kw, problem.boundaries_s)
