@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from connectors.errors import InputError
@@ -18,6 +18,7 @@ class PriceList:
     entries: tuple[Price, ...]
     currency: str | None = None
     notes: tuple[str, ...] = ()  # what its reader left out, or chose
+    unit: str | None = field(default=None, compare=False)  # that its file was understood to be in
 
     def prices(self, start: datetime, end: datetime) -> list[Price]:
         first = bisect_right(self.entries, start, key=lambda price: price.end)
@@ -30,6 +31,7 @@ def build_price_list(
     placed_prices: Iterable[tuple[str, Price]],
     currency: str | None = None,
     notes: Iterable[str] = (),
+    unit: str | None = None,
 ) -> PriceList:
     """Order prices, each given with its place for error messages, and refuse contradictions."""
     entries: list[Price] = []
@@ -47,4 +49,4 @@ def build_price_list(
         entries.append(price)
     if not entries:
         raise InputError(f"{name}: holds no prices. Add one for each interval.")
-    return PriceList(name, tuple(entries), currency, tuple(notes))
+    return PriceList(name, tuple(entries), currency, tuple(notes), unit)

@@ -1,7 +1,9 @@
 """`tariff`: a day's prices, to check against the bill."""
 
 import re
+import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -64,11 +66,20 @@ def tariff(
         raise InputError(f"{path}: has several tariffs. For --csv, name one tariff file.")
     for each in tariffs:
         start, end = _span(each, zone, wanted, fallback)
+        if site is None and (known := _known_part(each, start, end)) != (start, end):
+            start, end = known
+            since, until = (f"{moment.astimezone(zone):%H:%M}" for moment in known)
+            note = (
+                f"on this day it has prices only from {since} to {until.replace('00:00', '24:00')}"
+            )
+            each = replace(each, notes=(*each.notes, note))
         if csv_path is None:
             pumps = [n for n, pump in site.pumps.items() if pump.tariff is each] if site else []
             show(_lines(each, pumps, zone, start, end, fallback))
             continue
         prices = each.priced(start, end, fallback).prices
+        for caveat in each.caveats(start, end):
+            print(f"Warning: {caveat}", file=sys.stderr)
         rows = ([format_utc(p.start), format_utc(p.end), round(p.per_kwh, 10)] for p in prices)
         options.write_output(csv_path, format_csv([["start", "end", "price_per_kwh"], *rows]))
 
@@ -110,6 +121,12 @@ def _span(
     return start, end
 
 
+def _known_part(tariff: "Tariff", start: datetime, end: datetime) -> tuple[datetime, datetime]:
+    """A market's day may begin or end within the local one. All of the span, if none is known."""
+    known = tariff.energy.prices(start, end)
+    return (known[0].start, known[-1].end) if known else (start, end)
+
+
 def _lines(
     tariff: "Tariff",
     pumps: list[str],
@@ -121,6 +138,7 @@ def _lines(
     from connectors.errors import list_some
     from scheduler_service.cli.terminal import aligned
     from tariffs.prices import side_by_side
+    from tariffs.readers.files import describe_units
 
     def clock(moment: datetime) -> str:
         changes = start.astimezone(zone).utcoffset() != end.astimezone(zone).utcoffset()
@@ -150,5 +168,6 @@ def _lines(
             + (f" above {charge.above_kw:g} kW" if charge.above_kw else "")
             + (f"; counts {when}." if when else "; does not count on this day.")
         )
+    yield from describe_units(tariff)
     notes = [*(note for layer in layers for note in layer.notes), *tariff.caveats(start, end)]
     yield from (f"Warning: {note}" for note in notes)

@@ -65,7 +65,9 @@ def read_entsoe(name: str, text: str, terms: Terms) -> PriceList:
         elif rivals[0].sequence == period.sequence and rivals[0] != period:
             notes.add("two series cover the same hours, and the first in the file is used")
     placed = ((name, price) for period in kept for price in period.prices)
-    return build_price_list(name, placed, currency or None, sorted(notes))
+    energy = _text(series[0], "price_Measure_Unit.name").replace("WH", "Wh") or "MWh"
+    unit = f"{currency or 'whole currency'}/{energy}"
+    return build_price_list(name, placed, currency or None, sorted(notes), unit)
 
 
 def _parse(name: str, text: str) -> Element:
