@@ -1,15 +1,17 @@
 """Tables of values against time, in wide layout (a column a series) or long (a row a value)."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
-from connectors.payloads import is_good
+from connectors.errors import counted, list_some
 from connectors.tables.clock import Calendar, TableClock
+from connectors.tables.gaps import is_fault, sentinels, state_texts
 from connectors.tables.numbers import NO_VALUE
-from connectors.tables.table import Column, Table, read_table
+from connectors.tables.quality import is_quality, judged_columns, trusted_rows
+from connectors.tables.table import Column, Table, read_table, split_unit
 from connectors.tables.time_columns import (
     find_time_columns,
     header_above_times,
@@ -22,6 +24,7 @@ __all__ = ["Calendar", "TimeSeries", "TimeTable"]
 _VALUE_NAMES = ("value", "reading", "val")
 _KIND_NAMES = ("kind", "type", "quantity", "parameter", "measurement")
 _LABEL_NAMES = ("sensor", "series", "tag", "id", "element", "name", "variable", "zone", "district")
+_UNIT_NAMES = ("unit", "units", "uom")
 _REMARK_NAMES = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SWITCH_WORDS = {
     **dict.fromkeys(("on", "true", "open", "running", "yes"), "1"),
@@ -66,20 +69,19 @@ class TimeTable:
         table, everything = self.table, range(len(self.table.lines))
         value, labels = self._long_layout()
         if value is None:
-            times = self.times(everything)
-            headers = [column.header for column in self.others]
+            times, columns = self.times(everything), self._measured()
+            headers = [column.header for column in columns]
             if twice := [header for header in headers if headers.count(header) > 1]:
                 raise table.error(None, f"{twice[0]} stands twice. Keep one")
-            return [self._series(c.header, everything, times, self._values(c)) for c in self.others]
-        values, unit = self._values(value), table.find(("unit", "units"))
-        if quality := table.find(("quality",)):
-            values = [
-                v if is_good(q or None) else None
-                for v, q in zip(values, quality.cells, strict=True)
+            return [
+                self._series(c.header, everything, times, self._values(c, columns)) for c in columns
             ]
+        values, unit = self._values(value, [value]), table.find(_UNIT_NAMES)
+        if unused := [c.header for c in self._measured() if c not in (value, unit, *labels)]:
+            self._note(f"No use is made of the columns {list_some(unused)}.")
         groups: dict[str, list[int]] = {}
         for row in everything:
-            header = ":".join(column.cells[row] for column in labels)
+            header = ":".join(column.cells[row] for column in labels) or split_unit(value.header)[0]
             own_unit = (unit.cells[row] if unit else None) or value.unit
             groups.setdefault(f"{header} [{own_unit}]" if own_unit else header, []).append(row)
         return [self._series(h, rows, self.times(rows), values) for h, rows in groups.items()]
@@ -93,35 +95,65 @@ class TimeTable:
             for column in table.columns
             if column.header and column not in found.used and column.name not in _REMARK_NAMES
         ]
+        self._qualities = list(filter(is_quality, self.others))
         found = replace(found, marks_ends=True) if marks_ends and found.end is None else found
         self._clock = TableClock(table, found, calendar)
         if is_clock(found.stamp) and self._long_layout()[0] is None:
             self._clock.refuse_wrapping()
 
     def _is_blank(self, row: int) -> bool:
-        return not any(re.fullmatch(r"[^\w]*\d[\d\W]*", c.cells[row]) for c in self.others)
+        return not any(re.fullmatch(r"[^\w]*\d[\d\W]*", c.cells[row]) for c in self._measured())
 
     def _long_layout(self) -> tuple[Column | None, list[Column]]:
         """The column of values and those that say whose they are."""
         labels = [c for names in (_KIND_NAMES, _LABEL_NAMES) if (c := self.table.find(names))]
-        rest = [
-            c for c in self.others if c not in labels and c.name not in ("unit", "units", "quality")
-        ]
+        rest = [c for c in self._measured() if c not in labels and c.name not in _UNIT_NAMES]
         if not labels and len(rest) == 2 and _holds_words(rest[0]):
             labels, rest = rest[:1], rest[1:]
         value = self.table.find(_VALUE_NAMES) or (rest[0] if len(rest) == 1 else None)
-        return (value if labels else None), labels
+        is_lone = len(rest) == 1 and self.table.find(_UNIT_NAMES) is not None
+        return (value if labels or is_lone else None), labels
 
-    def _values(self, column: Column) -> list[float | None]:
+    def _measured(self) -> list[Column]:
+        return [column for column in self.others if column not in self._qualities]
+
+    def _values(self, column: Column, among: Sequence[Column]) -> list[float | None]:
+        """None where a quality column doubts the reading, or text stands in its place."""
         cells = [_SWITCH_WORDS.get(cell.lower(), cell) for cell in column.cells]
-        return self.table.numbers(Column(column.header, cells))
+        for quality in self._qualities:
+            if column in judged_columns(self.table, quality, among):
+                trusted = trusted_rows(self.table, quality)
+                doubted = [row for row, cell in enumerate(cells) if cell and not trusted[row]]
+                self._note_gaps(column.header, doubted, f"{quality.header} is", quality.cells)
+                cells = [cell if good else "" for cell, good in zip(cells, trusted, strict=True)]
+        texts = state_texts(cells)
+        worded = [row for row, cell in enumerate(cells) if cell in texts]
+        self._note_gaps(column.header, worded, "the cell says", cells)
+        return self.table.numbers(Column(column.header, ["" if c in texts else c for c in cells]))
+
+    def _note_gaps(
+        self, header: str, rows: Sequence[int], cause: str, cells: Sequence[object]
+    ) -> None:
+        if rows:
+            shown = list_some(dict.fromkeys(repr(cells[row])[:40] for row in rows), 3)
+            self._note(
+                f"{header[:60]} has {counted(len(rows), 'gap')} where {cause} {shown}, "
+                f"the first in row {self.table.lines[rows[0]]}."
+            )
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
     def _series(
-        self, header: str, rows: Iterable[int], times: list[datetime], values: list[float | None]
+        self, header: str, rows: Sequence[int], times: list[datetime], values: list[float | None]
     ) -> TimeSeries:
+        stand_ins = sentinels([value for row in rows if (value := values[row]) is not None])
+        marked = [row for row in rows if values[row] in stand_ins]
+        self._note_gaps(header, marked, "the value is the placeholder", values)
         points: dict[datetime, tuple[float, int]] = {}
         for row, moment in zip(rows, times, strict=True):
-            if (value := values[row]) is not None:
+            if (value := values[row]) is not None and value not in stand_ins:
                 first_value, first_row = points.setdefault(moment, (value, row))
                 if first_value != value:
                     line = self.table.lines[first_row]
@@ -132,5 +164,7 @@ class TimeTable:
 
 
 def _holds_words(column: Column) -> bool:
+    if all(map(is_fault, column.cells)) and column.unit:  # a meter that was dead throughout
+        return False
     words = (cell.lower() for cell in column.cells)
     return all(re.search(r"[^\W\de]", w) and w not in (*NO_VALUE, *_SWITCH_WORDS) for w in words)

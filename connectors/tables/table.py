@@ -13,7 +13,8 @@ from connectors.tables.sheets import Row, Sheet, read_sheets
 
 _HEADER_SEARCH_ROWS = 60
 _UNIT_CELL = re.compile(
-    r"[\[(].*[\])]|[^\d\s]{1,8}/[^\d\s]{1,4}|m3/\w+|[mc]?m|ft|in|psi|bar|kpa|[km]?wh?|%|°c|[$€£]",
+    r"[\[(].*[\])]|[^\d\s]{1,8}/[^\d\s]{1,4}|m3/\w+|[mc]?m|ft|in|psi|bar|kpa|[km]?wh?|%|°c|[$€£]"
+    r"|lp[sm]|gpm|mgd|mld|cfs|cm[hd]|deg ?[cf]|°f|utc",
     re.I,
 )
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|average|mean|min|max|count)s?\b", re.I)
@@ -125,7 +126,18 @@ def is_unit_row(cells: list[str]) -> bool:
     """Units may stand in a row of their own, below the names."""
     later = [cell for cell in cells[1:] if cell.lower() not in NO_VALUE]
     has_number = any(re.fullmatch(r"[-+(]?[\d.,: ]+\)?", cell) for cell in cells)
-    return bool(later) and not has_number and all(map(_UNIT_CELL.fullmatch, later))
+    if has_number or cells[0][:1].isdigit():
+        return False
+    if not later:  # a dash for each column that has no unit, or has it in its name
+        return (
+            any(cells[1:])
+            and not any(map(str.isdigit, cells[0]))
+            and (
+                cells[0].lower() in NO_VALUE
+                or bool(re.search(r"[\[(]|unit|yy|hh|utc", cells[0], re.I))
+            )
+        )
+    return all(map(_UNIT_CELL.fullmatch, later))
 
 
 def _table(sheet: Sheet, header: Row, below: Iterator[Row]) -> Table:
@@ -133,7 +145,12 @@ def _table(sheet: Sheet, header: Row, below: Iterator[Row]) -> Table:
     rows = [row for row in below if row[1] != headers and not _is_comment(row[1])]
     if rows and is_unit_row(units := rows[0][1]):
         del rows[0]
-        units = [unit.strip("[]()-") for unit in units] + [""] * len(headers)
+        units = ["" if u.lower() in NO_VALUE else u.strip("[]()-") for u in units]
+        units += [""] * len(headers)
+        for name, unit in zip(headers, units, strict=False):
+            if _contradicts(split_unit(name)[1] or "", unit):
+                problem = f"{name} has the unit {unit} below it. Keep the right one"
+                raise InputError(f"{sheet.place} {header_line}: {problem}.")
         headers = [
             f"{h} [{unit}]" if unit and not split_unit(h)[1] else h
             for h, unit in zip(headers, units, strict=False)
@@ -154,6 +171,16 @@ def _table(sheet: Sheet, header: Row, below: Iterator[Row]) -> Table:
     ]
     columns = [column for column in columns if column.header or any(column.cells)]
     return Table(sheet.place, header_line, [line for line, _ in rows], columns, sheet.delimiter)
+
+
+def _contradicts(unit: str, other: str) -> bool:
+    """Spellings such as m³/h and m3/hr do not, nor do €/MWh and EUR/MWh."""
+    if not (_UNIT_CELL.fullmatch(unit) and _UNIT_CELL.fullmatch(other)):
+        return False
+    short, long = sorted((u.lower().replace("³", "3") for u in (unit, other)), key=len)
+    if "/" not in short:
+        return short != long and "/" not in long and short.isalpha()
+    return not long.startswith(short) and not re.search("[$€£]", short + long)
 
 
 def _is_comment(cells: list[str]) -> bool:

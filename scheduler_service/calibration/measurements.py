@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import cast
@@ -41,6 +41,7 @@ class Series:
 class Measurements:
     origin: datetime
     series: list[Series]
+    notes: tuple[str, ...] = ()  # on how their file was read
 
     @classmethod
     def of(cls, points: Iterable[Point]) -> "Measurements":
@@ -98,4 +99,4 @@ def read_measurements(site: Site, path: Path) -> Measurements:
             raise timed.table.error(None, error) from None
         for moment, value in zip(series.times, series.values, strict=True):
             points.append((sensor.kind, sensor.element, moment, value * sensor.gain + sensor.shift))
-    return Measurements.of(points)
+    return replace(Measurements.of(points), notes=tuple(f"{path}: {n}" for n in timed.notes))

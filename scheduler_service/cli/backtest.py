@@ -117,7 +117,8 @@ def backtest(
         options.start_logging(logging.ERROR)
         site = load_site(site_path, tariff=tariff)
         options.check_outputs([json_path, report], [*site.files, *filter(None, [demand])])
-        recorded = read_recorded_demand(site, demand) if demand else []
+        notes: list[str] = []
+        recorded = read_recorded_demand(site, demand, notes.append) if demand else []
         first = options.start_of(site, start, datetime.now(UTC))
         first = max(each.start for each in recorded) if recorded and start is None else first
         span = Window(first, first + timedelta(minutes=5 * round(288 * days)))
@@ -168,7 +169,7 @@ def backtest(
         options.write_output(report, backtest_report(site, done) if report else "")
     lines = [*aligned(wording.account_rows(result)), "", *aligned(wording.control_rows(result)), ""]
     lines += [*wording.verdict(result), *(f"Plant: {line}" for line in result.plant)]
-    lines += [f"Note: {warning}" for warning in result.warnings]
+    lines += [f"Note: {warning}" for warning in (*notes, *result.warnings)]
     show(lines, sys.stderr if Path("-") in (json_path, report) else sys.stdout)
     if not result.safe:
         raise typer.Exit(options.NO_VALID_RESULT)

@@ -82,7 +82,7 @@ def calibrate(
         options.write_output(json_path, calibrated.result.to_json(indent=2) + "\n")
         options.write_output(report, calibration_report(site, calibrated) if report else "")
     out = sys.stderr if Path("-") in outputs else sys.stdout
-    show(_summary(site, calibrated.result), out)
+    show([*_summary(site, calibrated.result), *(f"Note: {n}" for n in measured.notes)], out)
 
 
 def _summary(site: "Site", result: "Calibration") -> Iterator[str]:

@@ -40,7 +40,7 @@ def forecast(
     """Forecast each column of a demand history, in its own unit."""
     from connectors.public_holidays import holidays_for, parse_region
     from connectors.tables.export import format_csv
-    from connectors.tables.series import Calendar, TimeTable
+    from connectors.tables.series import Calendar, TimeSeries, TimeTable
     from scheduler_service.forecasting import forecaster
 
     zone = options.parsed("--timezone", parse_zone, timezone) or ZoneInfo("UTC")
@@ -51,10 +51,16 @@ def forecast(
     days_off = holidays_for(zone, options.parsed("--holidays", parse_region, holidays))
     options.check_outputs([output], [history_path, *filter(None, [weather])])
     calendar = Calendar(zone, options.date_order(date_order))
-    history = TimeTable(history_path, calendar, "a time column, and one for each zone").series()
-    conditions = (
-        TimeTable(weather, calendar, "a time column, and weather").series() if weather else []
-    )
+    notes: list[str] = []
+
+    def read(path: Path, wanted: str) -> list[TimeSeries]:
+        timed = TimeTable(path, calendar, f"a time column, and {wanted}")
+        series = timed.series()
+        notes.extend(f"{path}: {note}" for note in timed.notes)
+        return series
+
+    history = read(history_path, "one for each zone")
+    conditions = read(weather, "weather") if weather else []
     try:
         found = forecaster.forecast(history, zone, first, horizon_s, days_off, conditions)
     except InputError as error:
@@ -67,7 +73,7 @@ def forecast(
         for moment, *values in zip(found.times, *found.values.values(), strict=True)
     )
     options.write_output(output or Path("-"), format_csv([["time", *found.values], *rows]))
-    notes = list(found.notes)
+    notes += found.notes
     if timezone is None:
         notes.append("No --timezone is given, so days and weeks follow UTC.")
     if holidays is None and days_off:

@@ -1,5 +1,6 @@
 """A user's file of recorded demand, for the simulated plant to follow."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -16,7 +17,9 @@ from scheduler_service.site.model import Site
 _MULTIPLIER = "multiplier"
 
 
-def read_recorded_demand(site: Site, path: Path) -> list[Forecast]:
+def read_recorded_demand(
+    site: Site, path: Path, on_note: Callable[[str], None] | None = None
+) -> list[Forecast]:
     """A lone column is the whole system's; otherwise each is a zone's. Gaps are bridged."""
     wanted = "a time column, and demand like total [L/s], or a column for each zone"
     timed = TimeTable(path, Calendar(site.zone, site.date_order), wanted)
@@ -41,4 +44,7 @@ def read_recorded_demand(site: Site, path: Path) -> list[Forecast]:
         )
     if not forecasts:
         raise timed.table.error(None, f"has no demand. It needs {wanted}")
+    if on_note:
+        for note in timed.notes:
+            on_note(f"{path}: {note}")
     return forecasts
