@@ -102,11 +102,11 @@ def design(
         for noun, low, high in (("pressure", least_m, most_m), ("velocity", slowest, fastest)):
             if high is not None and high <= (low or 0):
                 raise InputError(f"--max-{noun} is not above the minimum. Raise it.")
-        heads_m = head_limits(network, limits, least_m, most_m)
+        notes: list[str] = []
+        heads_m = head_limits(network, limits, least_m, most_m, notes.append)
         kept = Limits(*heads_m, slowest or 0, fastest or math.inf, surge_m or 0, telescopic)
-        problem = SizingProblem(
-            network, _selected(network, pipes), read_catalogue(catalogue, network), kept
-        )
+        selected, on_sale = _selected(network, pipes), read_catalogue(catalogue, network)
+        problem = SizingProblem(network, selected, on_sale, kept)
         limit_s = time_limit or _TIME_LIMIT_S
         with showing_progress(f"Sizing {model.stem}", limit_s) as on_progress:
             left_s = options.seconds_left(limit_s - _WRITING_S)
@@ -120,7 +120,8 @@ def design(
             from scheduler_service.web.design_report import design_report
 
             options.write_output(report, design_report(network, done.design))
-    show(_summary(network, done.design), sys.stderr if Path("-") in outputs else sys.stdout)
+    lines = [*_summary(network, done.design), *(f"Note: {n}" for n in (*on_sale.notes, *notes))]
+    show(lines, sys.stderr if Path("-") in outputs else sys.stdout)
     if not done.design.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
 
