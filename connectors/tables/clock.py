@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 from connectors.errors import InputError
 from connectors.tables.dates import DateOrder, LocalSeries, parse_written, shown_order
@@ -39,6 +39,8 @@ class TableClock:
         cells = stamp.cells + (end.cells if end else [])
         self._order = calendar.date_order or shown_order(stamp.header, cells)
         self._written = [self._parse(row, text) for row, text in enumerate(stamp.cells)]
+        if columns.marks_ends:
+            self._written = _with_closing_midnights(self._written)
         titles = [found[1] for found in map(_ZONE_IN_TITLE.search, table.titles) if found]
         stated = self._first_zone([stamp.header, *titles])
         self._zone = stated or calendar.zone
@@ -170,3 +172,16 @@ class TableClock:
             return self._calendar.time_zero + written
         except ValueError as error:
             raise self._table.error(row, error) from None
+
+
+def _with_closing_midnights(ends: list[datetime]) -> list[datetime]:
+    """The last interval of a day may end at "00:00" under that day's own date."""
+    runs = [(end, len(list(same))) for end, same in groupby(ends)]
+    moved = []
+    for n, (end, count) in enumerate(runs):
+        before = runs[n - 1][0] if n else end
+        follows_evening = before.date() == end.date() and before.hour >= 20
+        closes_day = n + 1 == len(runs) or runs[n + 1][0].date() > end.date()
+        is_closing = end.hour == end.minute == 0 and follows_evening and closes_day
+        moved += [end + timedelta(days=is_closing)] * count
+    return moved

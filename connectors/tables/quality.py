@@ -22,6 +22,9 @@ _GOOD = re.compile(
 _BAD = re.compile(
     r"bad|uncertain|invalid|suspect|questionable|estimated|fail|fault|error|missing|stale"
 )
+_ASKS_IF_GOOD = frozenset(("valid", "validity", "good"))
+_ASKS_IF_BAD = frozenset(("invalid", "bad", "questionable", "suspect"))
+_YES, _NO = frozenset(("1", "y", "yes", "true")), frozenset(("0", "n", "no", "false"))
 _MOST_CODES = 12
 _OPC_DA_GOOD = range(192, 220)  # with any substatus and limit bits
 _OPC_UA_UNCERTAIN = 0x4000_0000  # every code from here up is uncertain or bad
@@ -37,12 +40,15 @@ def is_quality(column: Column) -> bool:
         return False
     if is_varied and not words & {"quality", "statuscode"}:
         return False
+    if _yes_means_good(column) is not None and codes <= {*_YES, *_NO}:
+        return True
     if words & _QUALITY_WORDS:
         return True
     if not words & _STATE_WORDS or codes & {"on", "off", "open", "closed", "running", "stopped"}:
         return False
     if all(code.isdecimal() for code in codes) and not words & {"flag", "flags"}:
-        return "q" not in words and any(c == "192" or int(c) >= _OPC_UA_UNCERTAIN for c in codes)
+        is_flow = _words(column)[:1] == ["q"]
+        return not is_flow and any(c == "192" or int(c) >= _OPC_UA_UNCERTAIN for c in codes)
     return bool(words & {"flag", "flags"}) or any(_is_good(c) or _BAD.match(c) for c in codes)
 
 
@@ -72,8 +78,8 @@ def trusted_rows(table: Table, quality: Column) -> list[bool]:
     codes, words = _codes(quality), set(_words(quality))
     good = {code for code in codes if _is_good(code)}
     counts = {int(code) for code in codes if code.isdecimal()}
-    if any(word.startswith("valid") for word in words):
-        good |= {"1", "y", "yes"}
+    if (yes_means_good := _yes_means_good(quality)) is not None:
+        good = good | _YES if yes_means_good else set(_NO)
     elif words & {"flag", "flags"} and codes <= {"true", "false", "0", "1"}:
         # A flag may be raised for good or for bad. One that never is marks nothing.
         good = codes if codes in ({"0"}, {"false"}) else set()
@@ -93,6 +99,12 @@ def trusted_rows(table: Table, quality: Column) -> list[bool]:
     return [cell.lower() in NO_VALUE or _code(cell) in good for cell in quality.cells]
 
 
+def _yes_means_good(column: Column) -> bool | None:
+    """For a header that puts a question, like "IsGood" or "Questionable"."""
+    last = "".join(_words(column)[-1:])
+    return True if last in _ASKS_IF_GOOD else False if last in _ASKS_IF_BAD else None
+
+
 def _words(column: Column) -> list[str]:
     return re.findall(r"[^\W_]+", spaced(split_unit(column.header)[0]).lower())
 
@@ -102,7 +114,7 @@ def _owner(column: Column) -> list[str]:
     ignored = (
         _QUALITY_WORDS | _FILLERS | (_STATE_WORDS - {"q"} if words[:1] == ["q"] else _STATE_WORDS)
     )
-    return [word for word in words if word not in ignored]
+    return [word for word in words if word not in ignored | _ASKS_IF_GOOD | _ASKS_IF_BAD]
 
 
 def _code(cell: str) -> str:

@@ -16,7 +16,7 @@ _TIME_WORDS = re.compile(
 _END_WORDS = re.compile(r"(^|_)(end|ending|ended|to|until|bis|ende|fin|he|hourending)(_|$)")
 _START_WORDS = re.compile(r"(^|_)(start|starting|from|begin|beginning|von|hb)(_|$)")
 _HOUR_NAME = re.compile(
-    r"((delivery|trading|opr|local)_)?(hour|hr|he|hb|stunde|heure|hora)"
+    r"((delivery|trading|opr|local|ending|end|beginning|starting|start)_)?(hour|hr|he|hb|stunde|heure|hora)"
     r"(_?(end|ending|ended|begin|beginning|start|starting))?(_[a-z]{1,3}t|_utc)?"
 )
 _HOUR_NUMBER = re.compile(r"(?:HE ?)?(\d\d?)(?:00)? ?[*X]?", re.I)  # a mark on the repeated hour

@@ -86,6 +86,13 @@ def test_hours_ending_run_on_through_a_clock_change(tmp_path, day, hours):
     assert timed.notes == ["Each time is read as the end of an interval of 1h."]
 
 
+def test_midnight_may_close_the_day_that_it_is_dated(tmp_path):
+    rows = "2026-06-13,23:00,1\n2026-06-13,00:00,2\n2026-06-14,01:00,3\n"
+    first = datetime(2026, 6, 13, 22, tzinfo=UTC)
+    timed = load(tmp_path, f"Date,Interval End,A\n{rows}", "UTC")
+    assert starts(timed) == [first + n * HOUR for n in range(3)]
+
+
 def test_a_blank_row_for_the_skipped_hour_is_passed_over(tmp_path):
     rows = "2026-03-29 01:00,1\n2026-03-29 02:00,\n2026-03-29 03:00,2\n"
     timed = load(tmp_path, f"time (CET/CEST),A\n{rows}")

@@ -22,6 +22,8 @@ def read(tmp_path, header, *rows):
         ("Status", "Good", "Bad - Comm Failure"),
         ("A_quality", "GOOD", "Uncertain"),
         ("flag", "", "E"),
+        ("A_q", "192", "0"),
+        ("Questionable", "False", "True"),
         ("valid", "1", "0"),
     ],
 )

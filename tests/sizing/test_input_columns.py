@@ -57,6 +57,7 @@ def test_ratings_and_roughness_are_read_under_their_usual_names(tmp_path, networ
     ("text", "message"),
     [
         ("Diameter OD (mm),cost_per_m\n110,40", "is not the bore"),
+        ("diameter_mm,cost_per_m,unit\n90,40,m\n99,5000,100 m", "line 3.*priced in"),
         ("DN,cost_per_m\n110,40", "is not the bore"),
         ("diameter_mm,cost (k€/km)\n90,40", "whole currency"),
         ("diameter_mm,cost_per_m,roughnes\n90,40,70", "Did you mean 'roughness'"),

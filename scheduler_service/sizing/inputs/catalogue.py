@@ -59,6 +59,7 @@ def read_catalogue(path: Path, network: Network) -> Catalogue:
     if not 0 < len(table.lines) <= MAX_OPTIONS:
         raise table.error(None, f"has {len(table.lines)} pipes. List 1 to {MAX_OPTIONS}")
     columns = find_columns(table, network.head_loss)
+    _refuse_other_cost_units(table, columns)
     cost, names, options = columns.cost, columns.names, []
     diameters_m, costs = _bores_m(table, columns), _costs_per_m(table, cost)
     roughness, ratings_m = (
@@ -144,6 +145,26 @@ def _costs_per_m(table: Table, column: Column) -> list[float | None]:
         return _per_m(own_unit)
 
     return amounts(table, column, scale_of, "cost_per_m or cost_per_ft")
+
+
+def _refuse_other_cost_units(table: Table, columns: CatalogueColumns) -> None:
+    """A column of units or currencies may say that some rows are priced otherwise."""
+    for column in columns.unused:
+        for row, cell in enumerate(column.cells):
+            if column.name == "currency":
+                differs = bool(cell) and cell.upper() != next(filter(None, column.cells)).upper()
+            else:
+                own = (
+                    _per_m(f"per {cell}")
+                    if column.name in ("unit", "units", "uom", "per")
+                    else None
+                )
+                differs = own is not None and own != _per_m(columns.cost.header)
+            if differs:
+                problem = (
+                    f"is priced in {cell!r}. Price every row alike, below a header like cost_per_m"
+                )
+                raise table.error(row, problem)
 
 
 def _per_m(unit: str) -> float | None:

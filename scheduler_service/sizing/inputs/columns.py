@@ -11,7 +11,7 @@ from connectors.tables.zones import spaced
 
 _SUMMARY = re.compile(
     r"(grand |sub[- ]?)?(totals?|totale|totaal|sum|summe|gesamt|gesamtsumme|suma|somme|average|mean)"
-    r"\b\D*",
+    r"\b[^\d(]*(\(.*\))?",
     re.I,
 )
 _AMOUNT = re.compile(

@@ -139,7 +139,7 @@ def _refuse_possible_limits(table: Table, unused: list[Column]) -> None:
     """A design that dropped a limit would be called valid."""
     for column in filter(holds_numbers, unused):
         words = set(words_of(column.header))
-        is_descriptive = words & _DESCRIPTIVE and not words & (_SIDES["min"] | _SIDES["max"])
+        is_descriptive = words & _DESCRIPTIVE and not words & (_LIMIT_WORDS - {"p", "h", "grade"})
         if column.header and not is_descriptive:
             known = [f"{side}_{kind}_m" for side in _SIDES for kind in _KINDS]
             problem = (
