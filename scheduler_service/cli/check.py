@@ -23,6 +23,7 @@ def check(
     """Check the site file, the model, the tariff and every id."""
     from scheduler_service.planning.site_check import concerns
     from scheduler_service.site.load import load_site
+    from tariffs.readers.files import describe_units
 
     site = load_site(site_path, tariff=tariff)
     network = site.network
@@ -32,6 +33,7 @@ def check(
         f"{counted(len(network.pumps), 'pump')} ({len(site.scheduled_pumps)} scheduled); "
         f"{network.units.flow}, {network.units.length} and {network.units.pressure}.",
         *dict.fromkeys(f"Tariff: {pump.tariff.name}." for pump in site.pumps.values()),
+        *dict.fromkeys(line for p in site.pumps.values() for line in describe_units(p.tariff)),
         f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, "
         f"and {counted(len(site.sensors), 'mapped sensor')}.",
         *(f"Warning: {warning}" for warning in warnings),
