@@ -27,6 +27,14 @@ from tests.support.servers import COMMAND, Mosquitto, Process, Scada
 from tests.support.sites import MONDAY, write_site
 
 _RATE, _FLOOD_S = 5000, 20
+_SETTLE_S = 5  # with nothing stored for this long, what is missing counts as lost
+
+
+def _stored(folder: Path) -> int:
+    with closing(sqlite3.connect(folder / "state/state.sqlite")) as db:
+        return int(
+            db.execute("SELECT count(*) FROM readings WHERE kind = 'pressure'").fetchone()[0]
+        )
 
 
 def flood(folder: Path) -> None:
@@ -56,12 +64,18 @@ def flood(folder: Path) -> None:
         sending_s = time.monotonic() - began
         time.sleep(2)
         status = call(load_site(site), "/api/status")
-        with closing(sqlite3.connect(folder / "state/state.sqlite")) as db:
-            (stored,) = db.execute(
-                "SELECT count(*) FROM readings WHERE kind = 'pressure'"
-            ).fetchone()
+        stored = settled = _stored(folder)
+        while settled < total:
+            before = settled
+            time.sleep(_SETTLE_S)
+            if (settled := _stored(folder)) == before:
+                break
+        has_dropped = "being dropped" in broker.log
     print(
         f"Sent {total:,} readings at {total / sending_s:,.0f} a second; {stored:,} were stored 2 s later."
+    )
+    print(
+        f"Late: {settled - stored:,}. Lost: {total - settled:,}. The broker dropped some: {has_dropped}"
     )
     print(f"A search ran throughout: {status['planning']}")
 

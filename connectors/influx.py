@@ -83,11 +83,16 @@ class Influx:
     def check(self) -> None:
         self.query('SELECT * FROM "plan" WHERE time > now() - 1m LIMIT 1')
 
-    def tag_values(self, measurement: str, key: str) -> list[str]:
-        series = self.query(
-            f"SHOW TAG VALUES FROM {_quoted(measurement)} WITH KEY = {_quoted(key)}"
-        )
-        return [row[-1] for each in series for row in each.get("values", [])]
+    def tag_values(
+        self, measurement: str, key: str, start: datetime | None = None, end: datetime | None = None
+    ) -> list[str]:
+        """Those in use from `start` up to `end`. Without `start`, InfluxDB 3 looks at one day."""
+        statement = f"SHOW TAG VALUES FROM {_quoted(measurement)} WITH KEY = {_quoted(key)}"
+        statements = [statement]
+        if start is not None:
+            statements = [f"{statement} WHERE {s}" for s in _spans(start, end or datetime.now(UTC))]
+        series = (each for text in statements for each in self.query(text))
+        return list(dict.fromkeys(row[-1] for each in series for row in each.get("values", [])))
 
     def values(
         self, measurement: str, field: str, tags: Mapping[str, str], start: datetime, end: datetime
@@ -95,14 +100,11 @@ class Influx:
         """One field's values from `start` up to `end`."""
         # Bound parameters are not known to work beyond 1.x, so text is quoted here.
         matches = "".join(f" AND {_quoted(k)} = {_quoted(v, _LITERAL)}" for k, v in tags.items())
-        while start < end:
-            until = min(end, start + _QUERY_SPAN)
-            span = f"time >= '{_rfc3339(start)}' AND time < '{_rfc3339(until)}'"
+        for span in _spans(start, end):
             statement = f"SELECT {_quoted(field)} FROM {_quoted(measurement)} WHERE {span}{matches}"
             for series in self.query(statement):
                 for time_ms, value in series.get("values", []):
                     yield datetime.fromtimestamp(time_ms / 1000, UTC), value
-            start = until
 
     def _call(
         self,
@@ -154,6 +156,14 @@ _IDENTIFIER, _LITERAL = '"', "'"
 
 def _quoted(text: str, mark: str = _IDENTIFIER) -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, f"\\{mark}").replace("\n", "\\n") + mark
+
+
+def _spans(start: datetime, end: datetime) -> Iterator[str]:
+    """Conditions on time that cover the range, each short enough for one query."""
+    while start < end:
+        until = min(end, start + _QUERY_SPAN)
+        yield f"time >= '{_rfc3339(start)}' AND time < '{_rfc3339(until)}'"
+        start = until
 
 
 def _rfc3339(moment: datetime) -> str:

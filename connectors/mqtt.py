@@ -15,6 +15,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from connectors.errors import list_some
+
 log = logging.getLogger(__name__)
 
 _ANSWER_WITHIN_S = 5.0
@@ -23,6 +25,9 @@ _UNTRIED = "has not answered yet"
 _KEEPALIVE_S = 30
 _MAX_PACKET_BYTES = 16 * 2**20
 _MOST_QUEUED, _MOST_IN_FLIGHT = 5000, 20
+_FILTERS_PER_SUBSCRIBE = 8  # AWS IoT Core hangs up on more
+# MQTT's largest window. Unasked, Mosquitto sends 20 ahead, queues 1,000 and drops the rest.
+_MOST_UNACKNOWLEDGED = 2**16 - 1
 _HEADER_BYTES = 10  # at most, around a topic and its payload
 
 
@@ -119,11 +124,13 @@ class MqttLink:
             self._supervisor.join(2)
 
     def try_once(self) -> str | None:
-        """Connect and leave again. Returns what went wrong."""
+        """Connect, subscribe and leave again. Returns what went wrong."""
         try:
             _hang_up(self._connect())
         except _Refused as refusal:
             return str(refusal)
+        if self.denied_topics:
+            return f"denies a subscription to {list_some(sorted(self.denied_topics))}"
         return None
 
     def _is_oversized(self, topic: str, payload: bytes) -> bool:
@@ -176,6 +183,8 @@ class MqttLink:
         answers: list[ReasonCode] = []
         self._lost = lost = threading.Event()
         self._in_flight = {}
+        unanswered: dict[int | None, Sequence[str]] = {}  # the filters of each SUBSCRIBE
+        denied: set[str] = set()
 
         def on_connect(client: paho.Client, _: Any, __: Any, code: ReasonCode, terms: Any) -> None:
             self._most_bytes = getattr(terms, "MaximumPacketSize", math.inf)
@@ -185,13 +194,17 @@ class MqttLink:
             answers.append(code)
             if code.is_failure or not self._topics:
                 ready.set()
-            else:
-                client.subscribe([(topic, 1) for topic in self._topics])
+                return
+            for first in range(0, len(self._topics), _FILTERS_PER_SUBSCRIBE):
+                filters = self._topics[first : first + _FILTERS_PER_SUBSCRIBE]
+                unanswered[client.subscribe([(topic, 1) for topic in filters])[1]] = filters
 
-        def on_subscribe(_: Any, __: Any, ___: int, codes: list[ReasonCode], *____: Any) -> None:
-            denied = {t for t, code in zip(self._topics, codes, strict=False) if code.is_failure}
-            self.denied_topics = denied
-            ready.set()
+        def on_subscribe(_: Any, __: Any, mid: int, codes: list[ReasonCode], *___: Any) -> None:
+            filters = unanswered.pop(mid, ())
+            denied.update(t for t, code in zip(filters, codes, strict=False) if code.is_failure)
+            if not unanswered:
+                self.denied_topics = denied
+                ready.set()
 
         def on_disconnect(*_: Any) -> None:
             lost.set()
@@ -204,6 +217,7 @@ class MqttLink:
             # A blocking connect is the only way to learn why TLS failed.
             limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             limits.MaximumPacketSize = _MAX_PACKET_BYTES
+            limits.ReceiveMaximum = _MOST_UNACKNOWLEDGED
             asked = limits if protocol == paho.MQTTv5 else None
             client.connect(self._broker.host, self._broker.port, _KEEPALIVE_S, properties=asked)
         except ssl.SSLCertVerificationError as error:
@@ -213,7 +227,7 @@ class MqttLink:
         except (OSError, ValueError) as error:
             raise _Refused(f"cannot be reached ({error})") from None
         client.loop_start()
-        if ready.wait(_ANSWER_WITHIN_S) and answers and not answers[0].is_failure:
+        if ready.wait(_ANSWER_WITHIN_S) and answers and not (answers[0].is_failure or unanswered):
             if client.max_inflight_messages == self._most_in_flight:
                 return client
             _hang_up(client)  # that limit can only be set before connecting
@@ -222,6 +236,9 @@ class MqttLink:
         if not answers:
             hint = "a client certificate" if self._broker.tls else "TLS"
             raise _Refused(f"gave no answer to the login (it may want {hint})", may_be_version=True)
+        if not answers[0].is_failure:
+            waiting = list_some(topic for filters in unanswered.values() for topic in filters)
+            raise _Refused(f"accepts the login, but not a subscription to {waiting}")
         raise _Refused(f"refused the login ({answers[0]})", "protocol" in str(answers[0]).lower())
 
     def _new_client(self, protocol: MQTTProtocolVersion) -> paho.Client:

@@ -16,6 +16,10 @@ _SWITCH_WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _GOOD_OPC_QUALITY = 192
 _SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _EPOCH_RANGE_S = (1e8, 7e9)  # 1973 to 2191: narrower than a factor of 1000, so the unit is plain
+# OPC UA's names, alone or as Telegraf words them: "OK (0x0)", "... StatusGood (0x0)".
+_GOOD_OPC_UA = re.compile(
+    r"(?:(?:.*\s)?Status)?Good(?:_?[A-Z][A-Za-z]+)?(?: \(0x0*[0-9A-Fa-f]{1,7}\))?|OK \(0x0+\)"
+)
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 
 
@@ -83,9 +87,11 @@ def to_time(value: Any, unit: str | None = None) -> datetime:
 
 
 def is_good(quality: Any) -> bool:
-    """Absent, true, "good" or OPC's 192. Anything else, uncertain included, is unusable."""
+    """Absent, true, "good", OPC's 192 or OPC UA's Good. Anything else, even uncertain, is unusable."""
     if isinstance(quality, str):
-        return quality.strip().lower() in ("good", "ok", "true", str(_GOOD_OPC_QUALITY))
+        text = quality.strip()[-200:]
+        words = ("good", "ok", "true", str(_GOOD_OPC_QUALITY))
+        return text.lower() in words or bool(_GOOD_OPC_UA.fullmatch(text))
     return quality is None or quality is True or bool(quality == _GOOD_OPC_QUALITY)
 
 

@@ -34,6 +34,7 @@ class Update:
 @dataclass(frozen=True)
 class Death:
     source: Source
+    metric: str | None = None  # one that a new birth no longer lists; None for the whole source
 
 
 @dataclass
@@ -52,6 +53,7 @@ class _Node:
 class Host:
     def __init__(self, sources: Iterable[Source]) -> None:
         self._nodes = {source[:2]: _Node() for source in sources}
+        self._listed: dict[Source, set[str]] = {}  # by the latest birth, even across a break
 
     @property
     def topics(self) -> list[str]:
@@ -140,9 +142,17 @@ class Host:
                 yield Death(source)
             elif (is_birth := kind.endswith("BIRTH")) or source in node.born:
                 node.born.add(source)
-                for metric in _named(node, source, payload.metrics, "", is_birth):
+                if is_birth:
+                    node.datatypes = {k: v for k, v in node.datatypes.items() if k[0] != source}
+                metrics = list(_named(node, source, payload.metrics, "", is_birth))
+                for metric in metrics:
                     timed = replace(metric, time_ms=metric.time_ms or payload.time_ms)
                     yield Update(source, timed, is_birth)
+                if is_birth:
+                    listed = {metric.name for metric in metrics if metric.name}
+                    dropped = self._listed.get(source, set()) - listed
+                    self._listed[source] = listed
+                    yield from (Death(source, name) for name in sorted(dropped))
             else:
                 node.needs_rebirth = True
 

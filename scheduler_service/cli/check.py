@@ -47,14 +47,16 @@ def check(
 def _try_connections(site: "Site") -> None:
     from connectors.influx import InfluxError
     from connectors.mqtt import MqttLink
+    from scheduler_service.daemon.broker import subscriptions
     from scheduler_service.site.access import broker_of, http_token_of, influx_of
 
     broker, influx, problems = broker_of(site), influx_of(site), []
     http_token_of(site)
-    if problem := MqttLink(broker).try_once():
+    topics = subscriptions(site)
+    if problem := MqttLink(broker, topics=topics).try_once():
         problems.append(f"{site.path}: the broker at {broker} {problem}. Check [mqtt].")
     else:
-        print(f"Broker: {broker} accepts the login.")
+        print(f"Broker: {broker} accepts the login and {counted(len(topics), 'subscription')}.")
     if influx is not None:
         try:
             influx.check()

@@ -2,13 +2,22 @@
 
 import json
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
+from zoneinfo import ZoneInfo
 
 import typer
 
 from connectors.errors import InputError
-from connectors.times import format_duration, format_utc, parse_timestamp
+from connectors.times import (
+    format_duration,
+    format_utc,
+    parse_clock_s,
+    parse_duration_s,
+    parse_timestamp,
+    to_utc,
+)
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
 
@@ -49,8 +58,13 @@ def replan(site_path: options.SitePath) -> None:
 def outage(
     site_path: options.SitePath,
     pump: Annotated[str, typer.Argument(metavar="PUMP")],
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="Default: now.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="TIME", help="Default: until cleared.")] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now. Default: now."),
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Likewise. Default: until cleared.")
+    ] = None,
     duration: Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 4h.")] = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Shown with it.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Return the pump to service.")] = False,
@@ -58,15 +72,49 @@ def outage(
     """Take a pump out of service in the running daemon, or put it back."""
     site = _load(site_path)
     body: dict[str, Any] = {"pump": pump, "duration": duration, "clear": clear, "reason": reason}
-    for key, text in (("start", start), ("end", end)):
-        try:
-            body[key] = text and format_utc(parse_timestamp(text, site.zone))
-        except ValueError as error:
-            raise InputError(f"--{key}: {error}.") from None
+    times = outage_times(start, end, duration, site.zone, datetime.now(UTC))
+    body |= {
+        key: time and format_utc(time) for key, time in zip(("start", "end"), times, strict=True)
+    }
     _carry_out(site, "/api/outage", body)
-    print(
-        f"Pump {pump} {'is back in service' if clear else 'has its outage'}. A new plan is on its way."
+    span = "".join(
+        f" {word} {time.astimezone(site.zone):%a %d %b %H:%M}"
+        for word, time in zip(("from", "until"), times, strict=True)
+        if time
     )
+    news = "is back in service" if clear else f"has its outage{span}"
+    print(f"Pump {pump} {news}. A new plan is on its way.")
+
+
+def outage_times(
+    start: str | None, end: str | None, duration: str | None, zone: ZoneInfo, now: datetime
+) -> tuple[datetime | None, datetime | None]:
+    """A start such as 14:00 is today's, or tomorrow's if today's outage would be over already."""
+
+    def read(flag: str, text: str | None, day: datetime, days_on: int) -> datetime | None:
+        return options.parsed(flag, lambda t: _moment(t, zone, now, day, days_on), text or None)
+
+    length_s = options.parsed("--duration", parse_duration_s, duration)
+    for days_on in (0, 1):
+        first = read("--start", start, now, days_on)
+        begins = first or now
+        if (last := read("--end", end, begins, 0)) and last <= begins:
+            last = read("--end", end, begins, 1)
+        if last is not None and last > now:
+            break
+        if last is None and (length_s is None or (now - begins).total_seconds() < length_s):
+            break
+    return first, last
+
+
+def _moment(text: str, zone: ZoneInfo, now: datetime, day: datetime, days_on: int) -> datetime:
+    """A clock time falls `days_on` days after `day`. Raises ValueError."""
+    if text.lower() == "now":
+        return now
+    if len(text) > len("00:00:00") or ":" not in text:
+        return parse_timestamp(text, zone)
+    midnight = datetime.combine(day.astimezone(zone).date(), datetime.min.time())
+    return to_utc(midnight + timedelta(days_on, parse_clock_s(text)), zone)
 
 
 def rollback(
@@ -115,9 +163,15 @@ def _result(answer: dict[str, Any]) -> Any:
 
 
 def _load(site_path: Path) -> "Site":
-    from scheduler_service.site.load import load_site
+    """The daemon carries on with its old prices when a file goes bad, and must stay in reach."""
+    from scheduler_service.site.load import load_site, load_site_without_prices
 
-    return load_site(site_path)
+    try:
+        return load_site(site_path)
+    except InputError as error:
+        site = load_site_without_prices(site_path)
+        print(f"warning: {error}", file=sys.stderr)
+        return site
 
 
 def _call(

@@ -79,6 +79,7 @@ def _describe(
         _meaning(site, given, now) for given in decoded.inputs if not isinstance(given, StillTrue)
     ]
     lines += [f"malformed: {problem}" for problem in decoded.problems]
+    lines += decoded.notes
     for record in decoded.unmapped:
         labels = f" {dict(record.labels)}" if record.labels else ""
         lines.append(f"not mapped: tag {record.tag!r}{labels} = {brief(record.value)}")

@@ -19,17 +19,26 @@ _BEATS_MISSED = 3
 _SILENCE_EVERY_S = 0.5
 
 
+def subscriptions(site: Site) -> list[str]:
+    """Every filter that the daemon subscribes to."""
+    return [*MessageDecoder(site).topics, _heartbeat_topic(site)]
+
+
+def _heartbeat_topic(site: Site) -> str:
+    return f"{site.topic_prefix}/heartbeat"
+
+
 class BrokerConnection:
     def __init__(self, site: Site, client_id: str) -> None:
         """Nothing connects until `start`. Raises InputError."""
         self.broker, prefix = broker_of(site), site.topic_prefix
         self.decoder, self.inbox = MessageDecoder(site), Inbox()
         self.terms = broker_terms(site), site.sensors
-        self._heartbeat_topic = f"{prefix}/heartbeat"
+        self._heartbeat_topic = _heartbeat_topic(site)
         self.link = MqttLink(
             self.broker,
             client_id,
-            [*self.decoder.topics, self._heartbeat_topic],
+            subscriptions(site),
             on_message=self.inbox.put,
             on_connect=self._note_connection,
             make_will=self._before_connecting,

@@ -119,13 +119,7 @@ class Service:
         self._watch_clock()
         if self._price_files.has_changed():
             self._reread_prices()
-        for topic, decoded in self.broker.receive(self._clock()):
-            for problem in decoded.problems:
-                controller.counts.note_malformed(topic, str(problem), self._clock())
-                if isinstance(problem, BadCommand):
-                    self._publisher.refuse(problem.name, problem.id, str(problem))
-            for given in decoded.inputs:
-                self._handle(given)
+        self._take_messages()
         for name, document in self._commands.take_all():
             try:
                 payload = json.dumps(document).encode()
@@ -161,6 +155,7 @@ class Service:
             return
         if broker is not self.broker:
             self.broker.close(says_offline=site.topic_prefix != old.topic_prefix)
+            self._take_last_readings()
             broker.start()
         if self._influx is not None:
             self._influx.close()
@@ -177,9 +172,29 @@ class Service:
         controller.events.add("reloaded", "The site was reloaded.")
 
     def close(self) -> None:
-        self.controller.send_readings()
-        self._writer.flush()
-        self._opened.close()
+        with self._opened:
+            self.broker.close()
+            self._take_last_readings()
+            self.controller.send_readings()
+            self._writer.flush()
+
+    def _take_messages(self) -> None:
+        for topic, decoded in self.broker.receive(self._clock()):
+            for note in decoded.notes:
+                log.warning("%s", note)
+            for problem in decoded.problems:
+                self.controller.counts.note_malformed(topic, str(problem), self._clock())
+                if isinstance(problem, BadCommand):
+                    self._publisher.refuse(problem.name, problem.id, str(problem))
+            for given in decoded.inputs:
+                self._handle(given)
+
+    def _take_last_readings(self) -> None:
+        """From a closed connection. They were acknowledged, so the broker will not send them again."""
+        for _, decoded in self.broker.receive(self._clock()):
+            for given in decoded.inputs:
+                if isinstance(given, Reading):
+                    self._handle(given)
 
     def _reread_prices(self) -> None:
         old, controller = self._models.source, self.controller

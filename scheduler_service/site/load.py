@@ -51,6 +51,21 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
     return _Resolver(file, tariff_path).site()
 
 
+def load_site_without_prices(path: Path) -> Site:
+    """The site with no tariff, meter, carbon file or sensor: enough to find its daemon, not to plan."""
+    if is_model(path):
+        return load_site(path)
+    return _Resolver(SettingsFile.read(path), None, has_prices=False).site()
+
+
+def _without_prices(given: schema.SiteFile) -> schema.SiteFile:
+    pumps = {name: pump.model_copy(update={"tariff": None}) for name, pump in given.pumps.items()}
+    # Power sensors name meters, and meters name tariffs.
+    return given.model_copy(
+        update={"tariff": None, "pumps": pumps, "meters": {}, "carbon": None, "sensors": []}
+    )
+
+
 def with_fresh_prices(site: Site) -> Site:
     """Read the tariff and price files again, but not the site file or the model."""
     return replace(_Resolver(site.settings, None, site.network).site(), notes=site.notes)
@@ -61,10 +76,17 @@ def is_model(path: Path) -> bool:
 
 
 class _Resolver:
-    def __init__(self, file: SettingsFile, tariff: Path | None, network: Network | None = None):
+    def __init__(
+        self,
+        file: SettingsFile,
+        tariff: Path | None,
+        network: Network | None = None,
+        has_prices: bool = True,
+    ):
         self.file = file
         self.notes: list[str] = []
-        self.given = given = file.parse(schema.SiteFile)
+        given = file.parse(schema.SiteFile)
+        self.given = given = given if has_prices else _without_prices(given)
         self.network = network or read_network(
             file.existing(("network",), given.network), given.encoding
         )

@@ -2,8 +2,10 @@
 
 import ssl
 import subprocess
+import threading
 
 import pytest
+from paho.mqtt import client as paho
 
 from connectors.embedded_broker import embedded_broker
 from connectors.mqtt import Broker, Message, MqttLink, matches
@@ -71,6 +73,45 @@ def test_the_brokers_own_limits_are_kept(tmp_path, cleanup, link_to):
         [1],
         3,
     )
+
+
+def test_no_subscribe_holds_more_than_eight_filters(mosquitto, link_to, monkeypatch):
+    sizes, seen, subscribe = [], [], paho.Client.subscribe
+    monkeypatch.setattr(
+        paho.Client, "subscribe", lambda c, asked: sizes.append(len(asked)) or subscribe(c, asked)
+    )
+    topics = [f"t/{number}" for number in range(19)]
+    link = link_to(Broker("127.0.0.1", mosquitto.port), topics=topics, on_message=seen.append)
+    for topic in topics:
+        link.publish(topic, "1")
+    eventually(lambda: len(seen) == len(topics), "every topic", 20)
+    assert sizes == [8, 8, 3]
+
+
+def test_a_broker_that_hangs_up_on_a_subscription_is_not_in_order(tmp_path, cleanup):
+    strict = Mosquitto(tmp_path, "allow_anonymous true\nmax_packet_size 200")
+    cleanup.callback(strict.stop)
+    broker = Broker("127.0.0.1", strict.start().port)
+    assert MqttLink(broker, topics=["short"]).try_once() is None
+    assert "not a subscription to long" in MqttLink(broker, topics=["long" * 60]).try_once()
+
+
+def test_a_stall_longer_than_the_brokers_queue_loses_nothing(mosquitto, link_to, connect):
+    seen, resume = [], threading.Event()
+
+    def handle(message):
+        resume.wait(60)
+        seen.append(message.payload)
+
+    link = link_to(Broker("127.0.0.1", mosquitto.port), topics=["t"], on_message=handle)
+    sender = connect(mosquitto, listen=["nothing"]).client
+    sent = [sender.publish("t", str(number), 1) for number in range(1500)]
+    sent[-1].wait_for_publish(30)
+    resume.set()
+    eventually(lambda: len(seen) >= 1000, "the backlog")
+    link.publish("t", "end")
+    eventually(lambda: seen[-1] == b"end", "the end")
+    assert len(seen) - 1 == 1500
 
 
 def test_a_broker_without_mqtt_5_is_reached_with_3_1_1(link_to):

@@ -11,11 +11,11 @@ from contextlib import suppress
 
 import uvicorn
 
-from connectors.errors import InputError
 from scheduler_service.daemon.http.client import CONTACT_FILE, names_of
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.routes import build_app
 from scheduler_service.daemon.http.snapshot import Snapshot
+from scheduler_service.daemon.passing_fault import error_for
 from scheduler_service.site.access import http_token_of
 from scheduler_service.site.model import Site
 
@@ -89,6 +89,6 @@ def _listen(site: Site) -> socket.socket:
     except OSError as error:
         if site.service.http is None:  # another site's daemon, most likely
             return socket.create_server((host, 0))
-        raise InputError(
+        raise error_for(error)(
             f"{site.path}: service.http: cannot listen on {address} ({error.strerror}). Choose another port."
         ) from None

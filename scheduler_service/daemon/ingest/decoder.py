@@ -2,23 +2,29 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 
-from connectors.formats import Format, JsonPaths, Record, decode_records
+from connectors.errors import list_some
+from connectors.formats import Format, JsonPaths, Record
 from connectors.mqtt import Message, matches
+from connectors.payloads import brief
 from connectors.sparkplug.host import Death, Host, Update
 from connectors.sparkplug.topics import NAMESPACE
 from connectors.topics import topic_level
 from scheduler_service.daemon.ingest import own_topics
 from scheduler_service.daemon.ingest.inputs import Input, Reading, StillTrue
-from scheduler_service.daemon.ingest.quality import judge
+from scheduler_service.daemon.ingest.quality import judge_record
+from scheduler_service.daemon.ingest.records import Described, read_records
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Kind, Sensor
 
 Reader = tuple[Format, JsonPaths]
 ByTag = dict[str | None, list[Sensor]]
+
+_MOST_IGNORED_KEYS = 1000  # that are remembered, and so reported
 
 
 @dataclass
@@ -28,6 +34,7 @@ class Decoded:
     inputs: list[Input] = field(default_factory=list)
     problems: list[ValueError] = field(default_factory=list)
     unmapped: list[Record] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # each is given only once
 
 
 class MessageDecoder:
@@ -42,6 +49,7 @@ class MessageDecoder:
                 )
                 by_tag.setdefault(sensor.tag, []).append(sensor)
         self._wildcards = [topic for topic in self._readers if set(topic) & set("+#")]
+        self._value_keys = {key for s in site.sensors for key in s.paths.value.split(".")}
         self._by_metric = defaultdict(list)
         for sensor in site.sensors:
             if sensor.source is not None:
@@ -50,6 +58,8 @@ class MessageDecoder:
         # Sensors that report only changes, and when their value that still stands came.
         self._standing: dict[tuple[Kind, str], tuple[Sensor, datetime]] = {}
         self._latest: dict[tuple[Kind, str], datetime] = {}
+        self._labels_heard: dict[tuple[Kind, str], Mapping[str, str]] = {}
+        self._ignored_keys: set[tuple[str, str]] = set()
 
     @property
     def topics(self) -> list[str]:
@@ -68,7 +78,9 @@ class MessageDecoder:
             if topic.startswith(f"{NAMESPACE}/"):
                 self._read_changes(self._host.receive(message, time.monotonic()), now, decoded)
             elif not filters and topic.startswith((f"{self._prefix}/in/", f"{self._prefix}/cmd/")):
-                given = own_topics.decode(self.site, topic[len(self._prefix) + 1 :], message, now)
+                route = topic[len(self._prefix) + 1 :]
+                note_ignored = partial(self._note_ignored, topic, decoded)
+                given = own_topics.decode(self.site, route, message, now, note_ignored)
                 decoded.inputs += [] if given is None else [given]
         except ValueError as problem:
             decoded.problems.append(problem)
@@ -100,30 +112,64 @@ class MessageDecoder:
         self, reader: Reader, by_tag: ByTag, message: Message, now: datetime, decoded: Decoded
     ) -> None:
         try:
-            records = decode_records(reader[0], message.payload, reader[1])
+            records = read_records(reader[0], message.payload, reader[1])
         except ValueError as problem:
             decoded.problems.append(problem)
             for sensor in (sensor for sensors in by_tag.values() for sensor in sensors):
                 self._standing.pop((sensor.kind, sensor.element), None)
             return
-        for record in records:
+        for described in records:
+            record = described.record
             candidates = (sensor for tag in {None, record.tag} for sensor in by_tag.get(tag, ()))
             if not (sensors := [sensor for sensor in candidates if sensor.wants(record)]):
                 decoded.unmapped.append(record)
+            if described.is_lone_fault and not sensors:
+                sensors = self._sensors_of_point(by_tag, record)
+                described = Described(replace(record, value=None))
             for sensor in sensors:
-                if reading := self._judge(sensor, record, now, message.retained, decoded):
+                self._labels_heard[sensor.kind, sensor.element] = record.labels
+                # Another sensor on the topic may be reading a key that this one leaves.
+                unread = (key for key in described.ignored_keys if key not in self._value_keys)
+                self._note_ignored(message.topic, decoded, unread)
+                if reading := self._judge(sensor, described, now, message.retained, decoded):
                     self._deliver(sensor, reading, decoded)
+
+    def _sensors_of_point(self, by_tag: ByTag, record: Record) -> list[Sensor]:
+        """Those whose last value came in a Telegraf point with this measurement and these labels."""
+        measurement = (record.tag or "").rpartition(".")[0]
+        return [
+            sensor
+            for tag, sensors in by_tag.items()
+            for sensor in sensors
+            if (tag or "").startswith(f"{measurement}.")
+            and self._labels_heard.get((sensor.kind, sensor.element)) == record.labels
+        ]
+
+    def _note_ignored(self, topic: str, decoded: Decoded, keys: Iterable[str]) -> None:
+        new = []
+        for key in map(brief, keys):
+            seen = topic[:200], key
+            if seen not in self._ignored_keys and len(self._ignored_keys) < _MOST_IGNORED_KEYS:
+                self._ignored_keys.add(seen)
+                new.append(key)
+        if new:
+            decoded.notes.append(
+                f"Ignored {list_some(new, 20)} on {brief(topic, 200)}. If a reading's time or "
+                'quality is there, name it with format = "json" and time_path or quality_path.'
+            )
 
     def _read_changes(
         self, changes: Iterable[Update | Death], now: datetime, decoded: Decoded
     ) -> None:
         for change in changes:
             if isinstance(change, Death):
-                for sensor in (s for s in self.site.sensors if s.source == change.source):
-                    offline = Reading(
-                        sensor.kind, sensor.element, None, now, "comes from a node that is offline"
-                    )
-                    self._deliver(sensor, offline, decoded)
+                fault = "comes from a node that is offline"
+                if change.metric is not None:
+                    fault = "is no longer listed in its node's birth"
+                for sensor in self.site.sensors:
+                    if sensor.source == change.source and change.metric in (None, sensor.tag):
+                        void = Reading(sensor.kind, sensor.element, None, now, fault)
+                        self._deliver(sensor, void, decoded)
                 continue
             metric = change.metric
             # A birth states the present value, whenever that last changed.
@@ -140,7 +186,7 @@ class MessageDecoder:
             if not (sensors := self._by_metric.get((change.source, metric.name), [])):
                 decoded.unmapped.append(record)
             for sensor in sensors:
-                if (reading := self._judge(sensor, record, now, False, decoded)) is None:
+                if (reading := self._judge(sensor, Described(record), now, False, decoded)) is None:
                     continue
                 if metric.is_historical:
                     decoded.inputs.append(replace(reading, is_backfill=True))
@@ -160,10 +206,10 @@ class MessageDecoder:
                 )
 
     def _judge(
-        self, sensor: Sensor, record: Record, now: datetime, retained: bool, decoded: Decoded
+        self, sensor: Sensor, described: Described, now: datetime, retained: bool, decoded: Decoded
     ) -> Reading | None:
         try:
-            return judge(self.site, sensor, record.sample(sensor.time_unit), now, retained)
+            return judge_record(self.site, sensor, described, now, retained)
         except ValueError as problem:
             decoded.problems.append(ValueError(f"{sensor.kind} {sensor.element}: {problem}"))
             self._standing.pop((sensor.kind, sensor.element), None)  # the old value has changed

@@ -1,11 +1,11 @@
 """Decode messages on the daemon's own topics. A malformed one raises ValueError."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from connectors.errors import InputError
-from connectors.formats import decode_records
 from connectors.mqtt import Message
 from connectors.payloads import (
     brief,
@@ -22,7 +22,8 @@ from scheduler_service.daemon.ingest.inputs import (
     Input,
 )
 from scheduler_service.daemon.ingest.names import known_name, own_sensor
-from scheduler_service.daemon.ingest.quality import judge
+from scheduler_service.daemon.ingest.quality import judge_record
+from scheduler_service.daemon.ingest.records import read_records
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import KINDS
@@ -32,10 +33,17 @@ from tariffs.readers.terms import Terms
 
 LIVE_PRICES = "in/prices"
 _MOST_DEMAND_FACTOR = 1000
+_FORECAST_KEYS = ("start", "step_s", "demand_lps", "multiplier")
 _RATE_LASTS = timedelta(days=31)  # of a whole tariff that is sent as prices
 
 
-def decode(site: Site, route: str, message: Message, now: datetime) -> Input | None:
+def decode(
+    site: Site,
+    route: str,
+    message: Message,
+    now: datetime,
+    note_ignored: Callable[[Iterable[str]], None] = lambda keys: None,
+) -> Input | None:
     """`route` is the topic below the site's prefix. None for a message to pass over."""
     match route.split("/", 2):
         case ["cmd", *names]:
@@ -50,11 +58,14 @@ def decode(site: Site, route: str, message: Message, now: datetime) -> Input | N
             return _prices(site, message.payload, now)
         case ["in", "forecast", *zone]:
             name = known_name("zone", zone[0], site.zones) if zone else None
-            return _forecast(name, decode_object(message.payload), now)
+            document = decode_object(message.payload)
+            note_ignored(key for key in document if key not in _FORECAST_KEYS)
+            return _forecast(name, document, now)
         case ["in", kind, element] if kind in KINDS:
             sensor = own_sensor(site, kind, element)
-            (record,) = decode_records("plain", message.payload, sensor.paths)
-            return judge(site, sensor, record.sample(), now, message.retained)
+            (described,) = read_records("plain", message.payload, sensor.paths)
+            note_ignored(described.ignored_keys)
+            return judge_record(site, sensor, described, now, message.retained)
     raise ValueError("this is not one of the daemon's topics")
 
 

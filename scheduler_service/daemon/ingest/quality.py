@@ -4,11 +4,22 @@ from datetime import datetime, timedelta
 
 from connectors.payloads import Sample
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.ingest.records import Described
+from scheduler_service.daemon.ingest.sent_units import plausible_settings, require_unit
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Sensor
 
 _CLOCK_SKEW = timedelta(minutes=2)
 _LARGEST_VALUE = 1e6  # in SI; beyond it lie the codes that gateways send for "no value"
+
+
+def judge_record(
+    site: Site, sensor: Sensor, described: Described, now: datetime, retained: bool
+) -> Reading:
+    """As `judge`, for a record of a payload."""
+    if described.unit is not None:
+        require_unit(site, sensor, described.unit)
+    return judge(site, sensor, described.sample(sensor.time_unit), now, retained)
 
 
 def judge(site: Site, sensor: Sensor, sample: Sample, now: datetime, retained: bool) -> Reading:
@@ -29,6 +40,8 @@ def judge(site: Site, sensor: Sensor, sample: Sample, now: datetime, retained: b
         kind == "level" and not site.network.tanks[element].is_plausible(value)
     ):
         fault = "is impossible for this element"
+        if settings := plausible_settings(site, sensor, sample.value or 0):
+            fault += f" (it would fit if its [[sensors]] entry had {' or '.join(settings)})"
     elif is_undated and not trusts_retained:
         fault = "is retained without a time, so its age is unknown"
     return Reading(

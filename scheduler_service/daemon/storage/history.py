@@ -38,7 +38,7 @@ def _from_influx(site: Site, influx: Influx, start: datetime, end: datetime) -> 
         for s in site.sensors
         if s.history is not None
     }
-    recorded = set(influx.tag_values("reading", "element"))
+    recorded = set(influx.tag_values("reading", "element", start, end))
     for kind in KINDS:
         for name in (
             name

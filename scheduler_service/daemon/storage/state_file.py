@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from connectors.errors import InputError
+from scheduler_service.daemon.passing_fault import PassingFault
 from scheduler_service.planning.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,7 @@ def open_state(path: Path, is_durable: bool) -> tuple[sqlite3.Connection, Path |
     except sqlite3.DatabaseError as error:
         code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
         if code not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
-            raise InputError(f"{path}: cannot be opened ({error}). Check the disk.") from None
+            raise PassingFault(f"{path}: cannot be opened ({error}). Check the disk.") from None
         set_aside = path.with_name(f"{STATE_FILE}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S%f}")
         log.error("%s is damaged (%s) and is kept as %s", path, error, set_aside)
     for suffix in ("", "-wal", "-shm"):

@@ -11,6 +11,7 @@ from typing import Any
 
 from connectors.errors import InputError
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.passing_fault import error_for
 from scheduler_service.daemon.storage.reader import select_readings
 from scheduler_service.daemon.storage.state_file import STATE_FILE, ReadingsTable, open_state, to_ms
 from scheduler_service.planning.plan import Plan
@@ -35,7 +36,7 @@ class Store:
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = (folder / "lock").open("a")
         except OSError as error:
-            raise InputError(
+            raise error_for(error)(
                 f"{folder}: cannot hold the state ({error.strerror}). Choose another state_dir."
             ) from None
         try:

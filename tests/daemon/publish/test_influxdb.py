@@ -47,6 +47,16 @@ def test_awkward_text_stays_text_and_numbers_stay_floats(influx):
     assert line("m", {}, {"v": float("nan"), "w": None}, MONDAY) == ""
 
 
+def test_tag_values_are_asked_for_over_the_whole_range_a_day_at_a_time(influx, monkeypatch):
+    days = {"first": MONDAY, "last": MONDAY + 2 * DAY}
+    influx.write("\n".join(line("m", {"id": tag}, {"v": 1}, time) for tag, time in days.items()))
+    asked, query = [], influx.query
+    monkeypatch.setattr(influx, "query", lambda text: asked.append(text) or query(text))
+    assert influx.tag_values("m", "id", MONDAY, MONDAY + 3 * DAY) == ["first", "last"]
+    starts = [re.search("WHERE time >= '(.{10})", text)[1] for text in asked]
+    assert starts == ["2026-06-01", "2026-06-02", "2026-06-03"]
+
+
 def test_only_refused_data_is_given_up(influxdb, influx):
     def failure(action):
         with pytest.raises(InfluxError) as raised:
