@@ -11,7 +11,7 @@ import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import options
-from scheduler_service.daemon.passing_fault import PassingFault
+from scheduler_service.daemon.storage.passing_fault import PassingFault
 from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:

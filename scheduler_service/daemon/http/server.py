@@ -15,7 +15,7 @@ from scheduler_service.daemon.http.client import CONTACT_FILE, names_of
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.routes import build_app
 from scheduler_service.daemon.http.snapshot import Snapshot
-from scheduler_service.daemon.passing_fault import error_for
+from scheduler_service.daemon.storage.passing_fault import error_for
 from scheduler_service.site.access import http_token_of
 from scheduler_service.site.model import Site
 

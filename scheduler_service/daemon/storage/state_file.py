@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from connectors.errors import InputError
-from scheduler_service.daemon.passing_fault import PassingFault
+from scheduler_service.daemon.storage.passing_fault import PassingFault
 from scheduler_service.planning.plan import Plan
 
 log = logging.getLogger(__name__)

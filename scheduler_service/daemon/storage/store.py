@@ -11,7 +11,7 @@ from typing import Any
 
 from connectors.errors import InputError
 from scheduler_service.daemon.ingest.inputs import Reading
-from scheduler_service.daemon.passing_fault import error_for
+from scheduler_service.daemon.storage.passing_fault import error_for
 from scheduler_service.daemon.storage.reader import select_readings
 from scheduler_service.daemon.storage.state_file import STATE_FILE, ReadingsTable, open_state, to_ms
 from scheduler_service.planning.plan import Plan
