@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone, Layout
 from scheduler_service.planning.formulation.conditions import Conditions
-from scheduler_service.planning.formulation.fallbacks import from_own_controls
+from scheduler_service.planning.formulation.fallbacks import from_own_controls, with_pumps
 from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
 from scheduler_service.planning.plan import Plan
@@ -75,6 +75,8 @@ class Chooser:
         prepared, previous = strict.prepared, self._conditions.previous
         is_afresh = task.wants_fresh or task.followed is None
         starts = first_schedules(prepared, previous, only_previous=not is_afresh)
+        if is_afresh and task.followed is not None:
+            starts[-1] = self._flat_out_where_short(starts[0])
         kept = None if is_afresh else self._kept(starts[0])
         if kept is not None and kept.holds:
             starts = [kept.schedule]
@@ -100,6 +102,13 @@ class Chooser:
                 held_s[zone.name] = self._committed_s
             new = strict.search(self._posed(strict, held_s), [new.schedule], _LEAST_SHARE)
         return Choice(strict, give_way(strict, new, starts[:1]), why)
+
+    def _flat_out_where_short(self, published: Schedule) -> Schedule:
+        """In place of every pump on, which a short search would keep for being valid."""
+        problem = self._posed(self._strict, self._held_s(None))
+        missed = self._strict.check(problem, published).result.violations
+        pumps = [pump for zone in self._strict.zones_of(missed) for pump in zone.pumps]
+        return with_pumps(problem, published, pumps, True)
 
     def _kept(self, published: Schedule) -> Attempt:
         site = self._task.site
