@@ -10,11 +10,11 @@ from connectors.tables.table import Column, Table, is_unit_row, plain_name
 from connectors.tables.zones import OFFSETS_H, spaced
 
 _TIME_WORDS = re.compile(
-    r"(^|_)(time|timestamp|datetime|date|start|from|mtu|zeit|datum|fecha|hour|epoch|ts"
+    r"(^|_)(time|timestamp|datetime|date|start|anfang|beginn|from|mtu|zeit|datum|fecha|hour|epoch|ts"
     r"|beginning|starting|uhrzeit|heure|hora|he|hourending)(_|$)"
 )
 _END_WORDS = re.compile(r"(^|_)(end|ending|ended|to|until|bis|ende|fin|he|hourending)(_|$)")
-_START_WORDS = re.compile(r"(^|_)(start|starting|from|begin|beginning|von|hb)(_|$)")
+_START_WORDS = re.compile(r"(^|_)(start|starting|from|begin|beginning|anfang|beginn|von|hb)(_|$)")
 _HOUR_NAME = re.compile(
     r"((delivery|trading|opr|local|ending|end|beginning|starting|start)_)?(hour|hr|he|hb|stunde|heure|hora)"
     r"(_?(end|ending|ended|begin|beginning|start|starting))?(_[a-z]{1,3}t|_utc)?"
