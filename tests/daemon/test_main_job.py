@@ -83,6 +83,7 @@ def test_a_restart_resumes_the_plan_and_ignores_a_retained_command(site_path, sc
     assert [reply["id"] for reply in scada.all("reply")] == ["new"]
 
 
+@pytest.mark.long
 def test_prices_come_from_a_rewritten_file_and_from_a_markets_own_message(
     site_path, scada, start_daemon
 ):

@@ -20,6 +20,7 @@ def contact(tmp_path):
     return json.loads((tmp_path / "state/contact.json").read_text())
 
 
+@pytest.mark.long
 def test_http(live_site, scada, start_daemon, tmp_path):
     token = "a-token-of-some-length"
     daemon = start_daemon(live_site("token_env = 'TOKEN'"), env={"TOKEN": token})
@@ -49,6 +50,7 @@ def test_http(live_site, scada, start_daemon, tmp_path):
     assert token not in daemon.log
 
 
+@pytest.mark.long
 def test_the_command_line(live_site, scada, start_daemon):
     site_path = live_site()
     assert "No daemon answers" in run_command("status", site_path).stderr
@@ -74,6 +76,7 @@ def test_plain_numbers_for_a_plc(live_site, scada, start_daemon):
     assert (scada.wait("plc/A/run"), scada.wait("plc/A/sequence")) == (1, 1)
 
 
+@pytest.mark.long
 def test_sighup_takes_a_good_file_and_survives_a_bad_one(live_site, scada, start_daemon):
     daemon = start_daemon(live_site())
     scada.first_plan()

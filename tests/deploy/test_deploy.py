@@ -34,6 +34,7 @@ def north(tmp_path, broker, more="", user="scheduler"):
     )
 
 
+@pytest.mark.long
 def test_the_acl_allows_the_main_job_and_no_more(tmp_path, guarded, connect, start_daemon):
     gateway, operator = (
         connect(guarded, NORTH, login=(user, PASSWORD)) for user in ("scada", "operator")
