@@ -13,12 +13,11 @@ from scheduler_service.planning.diagnosis.causes import diagnose
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.fallbacks import from_own_controls
 from scheduler_service.planning.formulation.prepare import Prepared, prepare, require_pumps
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import CUT_OFF_M, Schedule, SchedulingProblem
 from scheduler_service.planning.plan import Plan, Search
 from scheduler_service.planning.ranked import defaults, leave_alone
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
 from scheduler_service.planning.ranked.give_way import MOST_SHARE, give_way, with_fallbacks
-from scheduler_service.planning.ranked.severity import CUT_OFF_M
 from scheduler_service.planning.results.baseline import compare
 from scheduler_service.planning.results.write_up import cost_of, demand_margin, write_up
 from scheduler_service.planning.staged_search import (

@@ -16,6 +16,7 @@ from connectors.times import DAY_S, format_duration
 from scheduler_service.hydraulics.editing.controls import Run
 from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floats, Trace, replay
 from scheduler_service.planning.formulation.problem import (
+    CUT_OFF_M,
     PRESSURE_TOLERANCE_M,
     Schedule,
     SchedulingProblem,
@@ -184,7 +185,7 @@ class _Audit:
                 where = names[n] + (f" (and, by less, at {more} more junctions)" if more else "")
                 text = f"Pressure at {where} is {show(excess_m[n])} {side} its {limit} of "
                 text += show(bounds_m[n])
-                if sign > 0 and excess_m[n] > 1e4:
+                if sign > 0 and excess_m[n] > CUT_OFF_M:
                     text = f"Junction {where} is cut off from every source"
                 yield self._say(limit, names[n], extreme.time_s[n], excess_m[n], "m", text)
 

@@ -8,9 +8,9 @@ from scheduler_service.daemon.control.adviser import Adviser
 from scheduler_service.daemon.control.alarms import Alarm, Alarms
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plant_state import PlantState
+from scheduler_service.planning.formulation.problem import CUT_OFF_M
 from scheduler_service.planning.plan import Plan, Violation
 from scheduler_service.planning.ranked.own_controls import SOON_S
-from scheduler_service.planning.ranked.severity import CUT_OFF_M
 
 _CLEARS_INSIDE = 0.01  # of a tank's range, so that gauge noise does not raise an alarm again
 

@@ -19,10 +19,9 @@ from scheduler_service.planning.diagnosis.cures import (
     with_idle_pumps,
 )
 from scheduler_service.planning.formulation.fallbacks import within_limits
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import CUT_OFF_M, Schedule, SchedulingProblem
 from scheduler_service.planning.plan import Finding, Violation
 from scheduler_service.planning.ranked.severity import (
-    CUT_OFF_M,
     PRESSURE_LIMITS,
     in_order_of_rank,
 )

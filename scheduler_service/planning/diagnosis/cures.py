@@ -12,12 +12,13 @@ from connectors.settings import toml_key
 from scheduler_service.hydraulics.editing.controls import release_pumps
 from scheduler_service.hydraulics.solving.simulation import Trace, replay
 from scheduler_service.planning.formulation.problem import (
+    CUT_OFF_M,
     PRESSURE_TOLERANCE_M,
     PumpLimits,
     SchedulingProblem,
 )
 from scheduler_service.planning.plan import Violation
-from scheduler_service.planning.ranked.severity import CUT_OFF_M, PRESSURE_LIMITS, TANK_LIMITS
+from scheduler_service.planning.ranked.severity import PRESSURE_LIMITS, TANK_LIMITS
 from scheduler_service.planning.verify import Verified
 from scheduler_service.site.model import PumpHistory
 

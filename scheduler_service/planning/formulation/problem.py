@@ -21,6 +21,7 @@ from scheduler_service.site.schema import Station
 Schedule = NDArray[np.uint8]  # a row for each scheduled pump, a column for each step; 1 is on
 
 PRESSURE_TOLERANCE_M = 1e-5  # a valve set to the limit itself must not fail on rounding
+CUT_OFF_M = 1e4  # a pressure this far under its limit means that no source reaches the junction
 _LEVEL_TOLERANCE = 0.00099  # in the model's length unit: under the last digit that anyone states
 _MANY_STEPS, _ENOUGH_STEPS = 100, 48
 _COARSEST_STEP_S = 3600

@@ -12,7 +12,7 @@ from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.prepare import Prepared
 from scheduler_service.planning.formulation.problem import SchedulingProblem
-from scheduler_service.planning.ranked.easing import END_SLACK, with_tanks
+from scheduler_service.planning.ranked.easing import reachable_end_m, with_tanks
 from scheduler_service.site.model import Site
 from scheduler_service.site.template import DEFAULT_RESERVE
 
@@ -65,13 +65,11 @@ def eased_to(
     problem: SchedulingProblem, loosest: SchedulingProblem, run: Trace
 ) -> SchedulingProblem:
     """Lower each limit that the run misses to what it reaches, but never past that in `loosest`."""
-    tanks, tolerance_m = {}, problem.level_tolerance_m
+    tanks = {}
     for (name, limits), level_m in zip(problem.tanks.items(), run.level_m.T, strict=True):
-        floor, end_m = loosest.tanks[name], limits.end_m
+        floor = loosest.tanks[name]
         min_m = max(floor.min_m, min(limits.min_m, float(level_m.min())))
-        if (reached_m := float(level_m[-1])) < end_m - tolerance_m:
-            end_m = reached_m - END_SLACK * (limits.max_m - limits.min_m)
-            end_m = max(end_m, min(min_m, reached_m), floor.end_m)
+        end_m = max(floor.end_m, reachable_end_m(problem, name, float(level_m[-1]), min_m))
         tanks[name] = replace(limits, min_m=min_m, end_m=end_m)
     reached = np.minimum(problem.min_pressure_m, run.lowest_pressure.head_m)
     least_m = np.maximum(loosest.min_pressure_m, reached)

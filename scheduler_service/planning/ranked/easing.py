@@ -22,7 +22,7 @@ from scheduler_service.planning.verify import Verified
 _EARLY_CLEARANCE, _LATE_CLEARANCE = 0.01, 0.04
 _MOST_CLEARANCE = 0.15  # of the band
 _VALVE_SLACK = 0.01  # of the range: a tank falls a little further while its valve opens
-END_SLACK = 0.05  # of the band: the last of what can be reached is by far the dearest
+_END_SLACK = 0.05  # of the band: the last of what can be reached is by far the dearest
 
 
 def with_tanks(problem: SchedulingProblem, tanks: Mapping[str, TankLimits]) -> SchedulingProblem:
@@ -129,13 +129,20 @@ def frozen(
 
 
 def with_reachable_ends(problem: SchedulingProblem, result: Verified) -> SchedulingProblem:
-    """Lower each end level that the result misses to a little under what it reaches."""
-    tanks = {}
-    for (name, limits), end_m in zip(problem.tanks.items(), result.trace.level_m[-1], strict=True):
-        if end_m < limits.end_m - problem.level_tolerance_m:
-            asked_m = float(end_m) - END_SLACK * (limits.max_m - limits.min_m)
-            tanks[name] = replace(limits, end_m=max(asked_m, min(limits.min_m, float(end_m))))
+    ends_m = zip(problem.tanks.items(), result.trace.level_m[-1].tolist(), strict=True)
+    tanks = {
+        name: replace(limits, end_m=reachable_end_m(problem, name, reached_m, limits.min_m))
+        for (name, limits), reached_m in ends_m
+    }
     return with_tanks(problem, tanks)
+
+
+def reachable_end_m(problem: SchedulingProblem, tank: str, reached_m: float, min_m: float) -> float:
+    """The tank's end level, or a little under what a run reaches if it misses that."""
+    limits = problem.tanks[tank]
+    if reached_m >= limits.end_m - problem.level_tolerance_m:
+        return limits.end_m
+    return max(reached_m - _END_SLACK * (limits.max_m - limits.min_m), min(min_m, reached_m))
 
 
 def with_reachable_margins(

@@ -8,13 +8,12 @@ import numpy as np
 from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone
 from scheduler_service.hydraulics.solving.simulation import History
-from scheduler_service.planning.formulation.problem import SchedulingProblem
+from scheduler_service.planning.formulation.problem import CUT_OFF_M, SchedulingProblem
 from scheduler_service.planning.plan import Violation
 
 TANK_LIMITS = ("empty", "full", "min_level", "max_level", "end_level")
 PRESSURE_LIMITS = ("min_pressure", "max_pressure")
 _STATION_LIMITS = ("max_kw", "max_running")
-CUT_OFF_M = 1e4  # a pressure this far under its limit means that no source reaches the junction
 
 # Each amount is scaled so that MATERIAL is the least that an operator would act on: nine minutes
 # of a fault, 0.75 m of pressure, or 1.5% of a tank's range for an hour.

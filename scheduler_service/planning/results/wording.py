@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+from scheduler_service.planning.formulation.problem import CUT_OFF_M
 from scheduler_service.planning.plan import Baseline, Plan, PressureExtreme, Pressures
 from scheduler_service.site.model import Site
 
@@ -60,7 +61,9 @@ def _against_own_controls(plan: Plan, own: Baseline) -> Iterator[str]:
 def pressure_words(plan: Plan, site: Site) -> Iterator[str]:
     def extreme(at: PressureExtreme) -> str:
         head = (
-            "cut off" if at.pressure_m < -1e4 else site.network.units.show_pressure(at.pressure_m)
+            "cut off"
+            if at.pressure_m < -CUT_OFF_M
+            else site.network.units.show_pressure(at.pressure_m)
         )
         return f"{head} at {at.junction} ({at.time.astimezone(site.zone):%a %H:%M})"
 
