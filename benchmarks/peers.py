@@ -18,8 +18,9 @@ from epanet import toolkit as en
 from connectors.times import format_utc
 from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.prepare import prepare
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.verify import start_times_s, verify
 from scheduler_service.site.load import load_site

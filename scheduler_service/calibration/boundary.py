@@ -8,7 +8,7 @@ import numpy as np
 from connectors.errors import InputError
 from connectors.times import HOUR_S
 from scheduler_service.calibration.measurements import Measurements, Series
-from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
 from scheduler_service.hydraulics.model.network import LinkKind, Network
 from scheduler_service.hydraulics.solving.simulation import CLOSED, Floats, Simulation, SolverError
@@ -50,7 +50,7 @@ def find_boundary(site: Site, network: Network, measured: Measurements, time_s: 
     )
     tops_m = np.array([tank.top_m for tank in tanks])
     found, now_s, is_measured = {}, 0, True
-    with Simulation(network, release_pumps(stage(network, scenario), pumps)) as simulation:
+    with Simulation(network, release_links(stage(network, scenario), pumps)) as simulation:
         for _ in range(simulation.step_limit + len(stops_s)):
             known_m = np.array([_level_at(levels.get(tank.id), now_s) for tank in tanks])
             # A level rests at the top but only passes by just below it.

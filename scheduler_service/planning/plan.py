@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 Mode = Literal["planned", "best_effort", "handed_back"]
+ValveState = Literal["open", "closed"] | float  # a number is a setting, in the model's unit
 
 
 class _Part(BaseModel):
@@ -31,16 +32,36 @@ class Run(_Part):
 class PumpPlan(_Part):
     runs: list[Run]
     scheduled: bool  # false: the runs are a prediction of what its own controls will do
-    speed: float
+    speed: float  # with a range, the top of it
     starts: int
     energy_kwh: float
     volume_m3: float
     cost: float
     price_per_kwh: list[float]  # the mean in each step
     power_kw: list[float] = Field(default_factory=list)  # likewise
+    label: str | None = None
+    speeds: list[float] | None = None  # with a range: one for each step, 0 while it is stopped
+    flow_lps: list[float] = Field(default_factory=list)  # the mean in each step
+    discharge_pressure_m: list[float] = Field(default_factory=list)  # likewise
 
     def is_running(self, moment: datetime) -> bool:
         return any(run.start <= moment < run.end for run in self.runs)
+
+
+class ValvePlan(_Part):
+    states: list[ValveState]  # one for each step
+    scheduled: bool  # false: the states are a prediction of what its own controls will do
+    switches: int
+    label: str | None = None
+
+
+class SourcePlan(_Part):
+    volume_m3: float
+    cost: float
+    flow_lps: list[float]  # the mean in each step
+    left_today_m3: float | None = None  # of the daily licence, at the plan's start
+    left_this_year_m3: float | None = None
+    label: str | None = None
 
 
 class TankPlan(_Part):
@@ -49,6 +70,8 @@ class TankPlan(_Part):
     max_level_m: float
     end_level_m: float
     extra_outflow_lps: float = 0.0  # the daemon's correction for what the model steadily misses
+    turnover_percent: float | None = None  # of its full volume, flowing out in each 24 hours
+    label: str | None = None
 
 
 class Cost(_Part):
@@ -57,6 +80,8 @@ class Cost(_Part):
     demand_charge: float = 0.0
     starts: float = 0.0
     carbon: float = 0.0
+    water: float = 0.0  # what the sources cost
+    speed_changes: float = 0.0
 
 
 class Peak(_Part):
@@ -127,6 +152,7 @@ class ZonePlan(_Part):
 
     tanks: list[str]
     pumps: list[str]
+    valves: list[str] = Field(default_factory=list)
     mode: Mode
     reason: str | None = None  # why it is not "planned"
     breach: Violation | None = None  # the gravest in this zone
@@ -139,6 +165,9 @@ class Search(_Part):
     elapsed_s: float
     first_valid_s: float | None
     stopped_by: Literal["time limit", "evaluation limit", "no improvement", "request"]
+    simulated_days: float | None = None  # in EPANET; a remembered candidate is only an evaluation
+    lower_bound: float | None = None  # no valid schedule on this grid costs less
+    gap_percent: float | None = None  # of the cost above that bound; 0 where it is proven cheapest
 
 
 class Plan(_Part):
@@ -165,6 +194,8 @@ class Plan(_Part):
     baseline: Baseline | None
     demand_margin: DemandMargin | None
     pumps: dict[str, PumpPlan]
+    valves: dict[str, ValvePlan] = Field(default_factory=dict)
+    sources: dict[str, SourcePlan] = Field(default_factory=dict)
     tanks: dict[str, TankPlan]
     control_zones: dict[str, ZonePlan] = Field(default_factory=dict)  # in the daemon's plans
     pressures: Pressures | None = None
@@ -174,6 +205,19 @@ class Plan(_Part):
     def step_starts(self) -> list[datetime]:
         step = timedelta(seconds=self.step_s)
         return [self.start + n * step for n in range((self.expires_at - self.start) // step)]
+
+    def step_at(self, moment: datetime) -> int:
+        """The step that holds this moment, or else the first or the last."""
+        step = timedelta(seconds=self.step_s)
+        last = (self.expires_at - self.start) // step - 1
+        return min(max((moment - self.start) // step, 0), last)
+
+    def speed_at(self, pump: str, moment: datetime) -> float:
+        """0 while it is stopped."""
+        planned = self.pumps[pump]
+        if not planned.is_running(moment):
+            return 0.0
+        return (planned.speeds and planned.speeds[self.step_at(moment)]) or planned.speed
 
     def to_json(self, indent: int | None = None) -> str:
         return self.model_dump_json(by_alias=True, indent=indent)

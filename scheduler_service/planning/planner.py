@@ -11,9 +11,10 @@ from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.planning.diagnosis.causes import diagnose
 from scheduler_service.planning.formulation.conditions import Conditions
-from scheduler_service.planning.formulation.fallbacks import from_own_controls
+from scheduler_service.planning.formulation.devices import Schedule
+from scheduler_service.planning.formulation.fallbacks import from_own_controls, throughout
 from scheduler_service.planning.formulation.prepare import Prepared, prepare, require_pumps
-from scheduler_service.planning.formulation.problem import CUT_OFF_M, Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import CUT_OFF_M, SchedulingProblem
 from scheduler_service.planning.plan import Plan, Search
 from scheduler_service.planning.ranked import defaults, leave_alone
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
@@ -74,7 +75,9 @@ def first_schedules(
 ) -> list[Schedule]:
     """For a search to begin from."""
     starts = [from_own_controls(prepared.problem, prepared.own_controls)]
-    starts.append(np.ones_like(starts[0]))  # where water is short, often the nearest to valid
+    starts.append(
+        throughout(prepared.problem, True)
+    )  # often the nearest to valid, if water is short
     if previous is None:
         return starts
     return [from_plan(prepared.problem, previous), *([] if only_previous else starts)]
@@ -124,7 +127,7 @@ class _Planner:
             *searches[0].warnings,
             *defaults.what_was_eased(prepared.problem, problem, failing),
         ]
-        if left := [name for name in self._site.scheduled_pumps if name not in problem.pumps]:
+        if left := [name for name in self._site.scheduled_links if name not in problem.links]:
             notes.insert(
                 0,
                 f"{list_some(left)} {'is' if len(left) == 1 else 'are'} left to the model's own "
@@ -165,15 +168,15 @@ class _Planner:
 
     def _leaving_troubled_zones(self, nearest: Attempt) -> _Choice:
         zones = self._attempts.zones_of(nearest.serious)
-        site = leave_alone.leaving(self._site, [pump for zone in zones for pump in zone.pumps])
+        site = self._site.leaving([link for zone in zones for link in zone.links])
         if not zones or not site.scheduled_pumps:
             return _Choice(self._site, nearest.problem, nearest.result)
         problem = leave_alone.posed_for(site, self._conditions, self._prepared, self._wanted)
-        kept = nearest.schedule[np.isin(list(self._wanted.pumps), site.scheduled_pumps)]
+        kept = nearest.schedule[self._wanted.rows_of(site.scheduled_links)]
         tried = [
             verify(problem, each) for each in (kept, from_own_controls(problem, self._own_trace))
         ]
-        loosest = replace(self._loosest, pumps=problem.pumps)
+        loosest = self._loosest.keeping(problem.links)
         start = min(tried, key=lambda each: len(audit(loosest, each.schedule, each.trace)))
         why = f"no schedule was found that mends this: {nearest.serious[0].message.rstrip('.')}"
         return replace(self._search_eased(site, problem, start), why_left=why)
@@ -228,9 +231,9 @@ class _Planner:
         return "no cheaper schedule was found" if is_dearer else None
 
     def _on_own_controls(self, limits: SchedulingProblem) -> _Choice | None:
-        if len(self._leavable) < len(limits.pumps) or limits.cyclic:
+        if len(self._leavable) < len(limits.links) or limits.cyclic:
             return None
-        site = leave_alone.leaving(self._site, self._leavable)
+        site = self._site.leaving(self._leavable)
         problem = leave_alone.posed_for(site, self._conditions, self._prepared, limits)
         return _Choice(site, problem, leave_alone.all_on_own_controls(problem, self._own_trace))
 
@@ -257,9 +260,12 @@ class _Planner:
         evaluations = sum(each.evaluations for each in summaries)
         update = {
             "evaluations": evaluations,
+            "simulated_days": round(sum(each.simulated_days or 0 for each in summaries), 1),
             "elapsed_s": elapsed_s,
             "first_valid_s": first_valid_s,
         }
+        if len(summaries) > 1 or choice.why_left:  # the bound is for other limits than the plan's
+            update |= {"lower_bound": None, "gap_percent": None}
         return summaries[-1].model_copy(update=update)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from connectors.errors import list_some
+from connectors.settings import toml_key, toml_string
 from connectors.times import DAY_S, HOUR_S, WEEK_S
 from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.analysis.topology import bypass_links
@@ -136,7 +137,7 @@ def _undercut_bands(site: Site) -> Iterator[str]:
     for name, band in site.tanks.items():
         inlets = dict([layout.inlet_valves[name]] if name in layout.inlet_valves else [])
         if not set(layout.supply.feeders(name)) & set(site.scheduled_pumps):
-            inlets = starts_m[name]
+            inlets = {k: v for k, v in starts_m[name].items() if k not in site.scheduled_links}
         if inlets and (level_m := max(inlets.values())) < band.min_level_m - 1e-3:
             link = max(inlets, key=inlets.__getitem__)
             yield (
@@ -150,9 +151,9 @@ def _bypasses(site: Site) -> Iterator[str]:
     network = site.network
     for pump in site.scheduled_pumps:
         for link in bypass_links(network, pump):
-            if network.watched_tanks.get(link):
+            if network.watched_tanks.get(link) and link not in site.scheduled_valves:
                 yield (
                     f"{link} bypasses pump {pump} and stays on its level control while the pump is "
                     "scheduled, so it can stand open while the pump runs, or shut while it rests. "
-                    "In the model, make it follow the pump by a rule."
+                    f"Under [valves.{toml_key(link)}], set bypass_of = {toml_string(pump)}."
                 )

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.fallbacks import within_limits
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.optimiser.run.coordinator import (
     SearchResult,
     SearchSettings,
     search,
 )
+from scheduler_service.planning.optimiser.run.messages import is_proven
 from scheduler_service.planning.plan import Search
 from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.verify import Verified, verify
@@ -186,6 +188,10 @@ class _StagedSearch:
         return refined(outcome.incumbent.verified)
 
     def summary(self, began: float) -> Search:
+        bound, gap_percent, cost = self._outcomes[-1].least_cost, None, self._cost
+        if cost and math.isfinite(bound):
+            bound = cost if is_proven(cost, bound) else bound
+            gap_percent = math.ceil(1e5 * (cost - bound) / cost) / 1e3
         return Search(
             algorithm=str(self._search_options.algorithm),
             seed=self._search_options.seed,
@@ -193,6 +199,9 @@ class _StagedSearch:
             elapsed_s=round(time.monotonic() - began, 2),
             first_valid_s=self._first_valid_at and round(self._first_valid_at - began, 2),
             stopped_by=self._outcomes[-1].stopped_by,
+            simulated_days=round(sum(outcome.simulated_days for outcome in self._outcomes), 1),
+            lower_bound=None if gap_percent is None else round(bound, 6),
+            gap_percent=gap_percent,
         )
 
     @property

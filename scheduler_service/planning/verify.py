@@ -12,16 +12,18 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from connectors.times import DAY_S, format_duration
+from connectors.times import format_duration
 from scheduler_service.hydraulics.editing.controls import Run
 from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floats, Trace, replay
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.problem import (
     CUT_OFF_M,
     PRESSURE_TOLERANCE_M,
-    Schedule,
     SchedulingProblem,
 )
 from scheduler_service.planning.plan import Violation
+from scheduler_service.planning.verify_equipment import EquipmentAudit, over_daily_limit
+from scheduler_service.planning.violations import Check
 
 _MOST_JUNCTIONS_NAMED = 10
 
@@ -37,7 +39,7 @@ def verify(
     problem: SchedulingProblem, schedule: Schedule, time_limit_s: float = math.inf
 ) -> Verified:
     deadline = time.monotonic() + time_limit_s
-    traces, violations = [], switching_violations(problem, problem.runs(schedule))
+    traces, violations = [], _unsimulated_violations(problem, schedule)
     for factor in problem.demand_factors:
         model = problem.scheduled_model(schedule, factor)
         traces.append(trace := replay(problem.network, model, deadline - time.monotonic()))
@@ -51,19 +53,24 @@ def verify(
 def audit(problem: SchedulingProblem, schedule: Schedule, trace: Trace) -> list[Violation]:
     """What a schedule breaks under the forecast demand, given its replay."""
     check = _Audit(problem)
-    found = switching_violations(problem, problem.runs(schedule))
+    found = _unsimulated_violations(problem, schedule)
     found += [*check.hydraulics(trace), *check.delivery(trace, schedule)]
     return sorted(found, key=lambda violation: violation.time)
 
 
 def hydraulic_violations(problem: SchedulingProblem, trace: Trace) -> list[Violation]:
-    """The limits on tanks, pressures and stations that any run breaks."""
+    """The limits on tanks, pressures, stations and sources that any run breaks."""
     return sorted(_Audit(problem).hydraulics(trace), key=lambda violation: violation.time)
 
 
 def switching_violations(problem: SchedulingProblem, runs: dict[str, list[Run]]) -> list[Violation]:
     """The limits on these pumps that their runs break, on the grid or off it."""
     return list(_Audit(problem).switching(runs))
+
+
+def _unsimulated_violations(problem: SchedulingProblem, schedule: Schedule) -> list[Violation]:
+    found = switching_violations(problem, problem.runs(schedule))
+    return [*found, *EquipmentAudit(problem).settings(schedule)]
 
 
 def start_times_s(problem: SchedulingProblem, pump: str, runs: list[Run]) -> list[int]:
@@ -78,12 +85,7 @@ def recovery_row(outside: NDArray[np.bool_]) -> int:
     return len(outside) if outside.all() else int(np.argmin(outside))
 
 
-class _Audit:
-    def __init__(self, problem: SchedulingProblem, demand_factor: float = 1.0) -> None:
-        self.problem = problem
-        self.units = problem.network.units
-        self.demand_factor = demand_factor
-
+class _Audit(Check):
     def hydraulics(self, trace: Trace) -> Iterator[Violation]:
         problem, reached_s = self.problem, int(trace.time_s[-1])
         if trace.stopped_because is not None:
@@ -95,44 +97,23 @@ class _Audit:
             yield from self._tank(name, trace, trace.level_m[:, column])
         yield from self._pressures(trace)
         yield from self._stations(trace)
+        yield from EquipmentAudit(problem, self.demand_factor).water(trace)
 
     def delivery(self, trace: Trace, schedule: Schedule) -> Iterator[Violation]:
         problem = self.problem
         steps = np.minimum(trace.time_s // problem.step_s, problem.step_count - 1)
-        for name, column, row in zip(problem.pumps, problem.pump_columns, schedule, strict=True):
+        for name, column, row in zip(problem.pumps, problem.pump_columns, schedule, strict=False):
             flowing = trace.pump_flow_m3s[:, column] >= problem.least_flow_m3s(name)
-            if lag_s := problem.network.start_lag_s(name):
-                is_start = np.diff(row.astype(int), prepend=0)[steps] > 0
-                flowing |= is_start & (trace.time_s % problem.step_s < lag_s)
+            flowing |= problem.is_starting(name, row, trace.time_s)
             text = f"Pump {name} runs without delivering"
             yield from self._lasting("delivery", name, trace, (row[steps] > 0) & ~flowing, text)
+        yield from EquipmentAudit(problem, self.demand_factor).flow_windows(trace, schedule)
 
     def switching(self, runs_by_pump: dict[str, list[Run]]) -> Iterator[Violation]:
         for name, runs in runs_by_pump.items():
             yield from self._starts(name, runs)
             yield from self._spells(name, runs)
             yield from self._windows(name, runs)
-
-    def _say(
-        self, limit: str, asset: str | None, time_s: float, amount: float, unit: str, text: str
-    ) -> Violation:
-        moment = self.problem.moment(time_s)
-        message = f"{text} at {moment.astimezone(self.problem.zone):%a %H:%M}"
-        if self.demand_factor != 1:
-            message += f", with demand {self.demand_factor - 1:+.0%}"
-        amount = float(f"{amount:.6g}")
-        return Violation(
-            limit=limit, asset=asset, time=moment, amount=amount, unit=unit, message=f"{message}."
-        )
-
-    def _lasting(
-        self, limit: str, asset: str | None, trace: Trace, holds: NDArray[np.bool_], text: str
-    ) -> Iterator[Violation]:
-        """A violation measured by how long it lasts."""
-        if holds[:-1].any():
-            seconds = float(np.diff(trace.time_s) @ holds[:-1])
-            text = f"{text} for {format_duration(seconds)}, first"
-            yield self._say(limit, asset, trace.time_s[np.argmax(holds)], seconds, "s", text)
 
     def _tank(self, name: str, trace: Trace, level_m: Floats) -> Iterator[Violation]:
         tank, limits = (
@@ -204,10 +185,10 @@ class _Audit:
 
     def _starts(self, name: str, runs: list[Run]) -> Iterator[Violation]:
         pump, planned_s = self.problem.pumps[name], start_times_s(self.problem, name, runs)
-        every_s = [*planned_s, *(-ago_s for ago_s in pump.history.started_ago_s)]
-        counts = {at_s: sum(at_s - DAY_S < s <= at_s for s in every_s) for at_s in planned_s}
         most = pump.max_starts
-        if most is not None and (over := {at_s: n for at_s, n in counts.items() if n > most}):
+        if most is not None and (
+            over := over_daily_limit(planned_s, pump.history.started_ago_s, most)
+        ):
             worst = max(over.values())
             text = f"Pump {name} starts {worst} times in 24 h, over its max_starts of {most}, first"
             yield self._say("max_starts", name, min(over), worst - most, "starts", text)

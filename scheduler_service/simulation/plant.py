@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.solving.simulation import (
     EMPTY_WITHIN_M,
     Floats,
@@ -135,7 +135,7 @@ class Plant:
         site, network = self._site, self.truth.network
         model = stage_plant(site, self.truth, Window(self.now, self._end), levels_m, link_states)
         self._own = Simulation(network, model)
-        self._real = Simulation(network, release_pumps(model, site.scheduled_pumps))
+        self._real = Simulation(network, release_links(model, site.scheduled_pumps))
         self._opened_s = round((self.now - self.start).total_seconds())
         self._speeds: dict[str, float] = {}
         self._own.solve()

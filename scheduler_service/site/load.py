@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from os import PathLike
@@ -19,6 +19,7 @@ from scheduler_service.hydraulics.model.network import Network, Tank
 from scheduler_service.hydraulics.model.reader import read_network
 from scheduler_service.hydraulics.model.units import M_PER_LENGTH_UNIT, parse_quantity
 from scheduler_service.site import schema
+from scheduler_service.site.equipment import Equipment, ValveOutage, ValveSettings
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
 from scheduler_service.site.pump_review import pump_notes
@@ -94,11 +95,14 @@ class _Resolver:
             given.timezone, given.model_start_day, self.network.times.start_clock_s
         )
         self.metering = Metering(file, given, self.network, self.clock, tariff)
+        self.equipment = Equipment(file, self.network)
 
     def site(self) -> Site:
         given, network = self.given, self.network
         self._check_table("pumps", given.pumps, network.pumps, "pump")
         self._check_table("tanks", given.tanks, network.tanks, "tank")
+        self._check_table("valves", given.valves, network.links, "valve or pipe")
+        self._check_table("sources", given.sources, network.reservoirs, "reservoir")
         for name, station in given.stations.items():
             self._check_ids(("stations", name, "pumps"), station.pumps, network.pumps, "pump")
         for name, meter in given.meters.items():
@@ -107,6 +111,19 @@ class _Resolver:
         for name, members in given.calibration.groups.items():
             self._check_ids(("calibration", "groups", name), members, pipes, "pipe")
         pumps = {name: self._pump(name) for name in network.pumps}
+        valves = {name: self._valve(name, pumps) for name in given.valves if name != "*"}
+        sources = {
+            name: self.equipment.source(
+                *_with_defaults("sources", given.sources, name, schema.Source)
+            )
+            for name in network.reservoirs
+            if name in given.sources or "*" in given.sources
+        }
+        network = replace(
+            network,
+            scheduled_valves=tuple(name for name, valve in valves.items() if valve.scheduled),
+            drive_efficiencies=self._drive_efficiencies(),
+        )
         self.notes += pump_notes(network, given.pumps, pumps)
         self.notes += self._idle_defaults()
         meters = self.metering.meters({name: pump.tariff for name, pump in pumps.items()})
@@ -127,6 +144,10 @@ class _Resolver:
             planning=self._planning(),
             pumps=pumps,
             tanks={name: self._tank(tank) for name, tank in network.tanks.items()},
+            valves=valves,
+            sources=sources,
+            link_labels=self._labels("pumps", "valves"),
+            node_labels=self._labels("tanks", "sources"),
             stations=given.stations,
             zones=self._zones(),
             min_pressure_m=self._pressures("min_pressure", given.min_pressure),
@@ -222,9 +243,12 @@ class _Resolver:
             raise self.file.error(keys("scheduled"), problem)
         if pump.running_for_s is not None and pump.resting_for_s is not None:
             raise self.file.error(keys("resting_for"), "contradicts running_for. Keep one")
+        speed_range = self.equipment.speed_range(pump, keys)
         return PumpSettings(
             scheduled=pump.scheduled,
-            speed=pump.speed or self.network.pumps[name].speed,
+            speed=speed_range.most if speed_range else pump.speed or self.network.pumps[name].speed,
+            speed_range=speed_range,
+            flow_window=self.equipment.flow_window(self.network.pumps[name], pump, keys),
             tariff=self.metering.tariff_of(name, keys("tariff"), pump.tariff),
             max_starts=pump.max_starts,
             min_run_s=pump.min_run_s,
@@ -235,7 +259,35 @@ class _Resolver:
             history=_history(pump),
         )
 
-    def _windows(self, keys: KeyPath, given: list[schema.Window]) -> tuple[Window, ...]:
+    def _valve(self, name: str, pumps: Mapping[str, PumpSettings]) -> ValveSettings:
+        given, keys = _with_defaults("valves", self.given.valves, name, schema.Valve)
+        windows = zip(self._windows(keys("outages"), given.outages), given.outages, strict=True)
+        outages = tuple(ValveOutage(w.start, w.end, each.state) for w, each in windows)
+        valve = self.equipment.valve(name, given, keys, outages)
+        if left := [pump for pump in valve.bypass_of if not pumps[pump].scheduled]:
+            problem = f"pump {left[0]} is not scheduled, so no plan can follow it. Schedule it"
+            raise self.file.error(keys("bypass_of"), problem)
+        return valve
+
+    def _drive_efficiencies(self) -> dict[str, float]:
+        shares = {
+            name: _with_defaults("pumps", self.given.pumps, name, schema.Pump)[0].drive_efficiency
+            for name in self.network.pumps
+        }
+        return {name: share for name, share in shares.items() if share < 1}
+
+    def _labels(self, *tables: str) -> dict[str, str]:
+        labels = {}
+        for table in tables:
+            for name, entry in getattr(self.given, table).items():
+                if entry.label is not None and name == "*":
+                    problem = "would give them all one name. Move it to one of them"
+                    raise self.file.error((table, name, "label"), problem)
+                if entry.label is not None:
+                    labels[name] = entry.label
+        return labels
+
+    def _windows(self, keys: KeyPath, given: Sequence[schema.Window]) -> tuple[Window, ...]:
         windows = tuple(Window(self._utc(keys, w.start), self._utc(keys, w.end)) for w in given)
         if any(window.end <= window.start for window in windows):
             raise self.file.error(keys, "a window does not end after its start. Correct it")
@@ -285,7 +337,9 @@ class _Resolver:
                 keys("end_level"), f"is above tank {tank.id}'s max_level. Lower it"
             )
         initial_m = level_m("initial_level", tank.initial_level_m)
-        return TankSettings(initial_m, lowest_m, highest_m, end_m, given.may_fill)
+        return TankSettings(
+            initial_m, lowest_m, highest_m, end_m, given.may_fill, given.min_turnover
+        )
 
     def _pressures(self, table: str, given: Mapping[str, float | str]) -> dict[str, float]:
         junctions, units = self.network.junctions, self.network.units

@@ -1,6 +1,7 @@
 """A site as the rest of the service sees it: checked, in SI units and UTC."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
@@ -12,6 +13,7 @@ from scheduler_service.hydraulics.editing.demand import Zone
 from scheduler_service.hydraulics.editing.scenario import ModelClock
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.site import link_schema, schema
+from scheduler_service.site.equipment import FlowWindow, SourceSettings, SpeedRange, ValveSettings
 from scheduler_service.site.meters import Carbon, Meter
 from scheduler_service.site.sensors import Sensor
 from tariffs.coverage import Fallback
@@ -32,12 +34,14 @@ class PumpHistory:
     running: bool = False
     unchanged_for_s: float = math.inf
     started_ago_s: tuple[float, ...] = ()
+    speed: float | None = None  # of a running pump with a range, where it is known
+    speed_changed_ago_s: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class PumpSettings:
     scheduled: bool
-    speed: float
+    speed: float  # with a range, the top of it
     tariff: Tariff
     max_starts: int | None  # in any 24 hours
     min_run_s: int
@@ -46,6 +50,8 @@ class PumpSettings:
     outages: tuple[Window, ...]
     forced_runs: tuple[Window, ...]
     history: PumpHistory | None
+    speed_range: SpeedRange | None = None
+    flow_window: FlowWindow | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class TankSettings:
     max_level_m: float
     end_level_m: float | None
     may_fill: bool
+    min_turnover: float = 0.0  # the share of its volume that must flow out in each 24 hours
 
     @property
     def band_m(self) -> float:
@@ -78,6 +85,10 @@ class Site:
     planning: schema.Planning
     pumps: dict[str, PumpSettings]
     tanks: dict[str, TankSettings]
+    valves: dict[str, ValveSettings]
+    sources: dict[str, SourceSettings]
+    link_labels: dict[str, str]  # of those pumps and valves that have one
+    node_labels: dict[str, str]  # of tanks and sources
     stations: dict[str, schema.Station]
     zones: dict[str, Zone]
     min_pressure_m: dict[str, float]
@@ -120,6 +131,19 @@ class Site:
         return [name for name, pump in self.pumps.items() if pump.scheduled]
 
     @property
+    def scheduled_valves(self) -> list[str]:
+        """A bypass is scheduled only while its pumps are."""
+        return [
+            name
+            for name, valve in self.valves.items()
+            if valve.scheduled and all(self.pumps[pump].scheduled for pump in valve.bypass_of)
+        ]
+
+    @property
+    def scheduled_links(self) -> list[str]:
+        return [*self.scheduled_pumps, *self.scheduled_valves]
+
+    @property
     def run_effort_s(self) -> float:
         """The nominal time of one simulation over the horizon."""
         return self.network.solve_effort_s * self.planning.horizon_s / self.hydraulic_step_s
@@ -137,6 +161,18 @@ class Site:
     @property
     def state_dir(self) -> Path:
         return self.path.parent / self.service.state_dir
+
+    def link_label(self, link: str) -> str:
+        return self.link_labels.get(link, link)
+
+    def node_label(self, node: str) -> str:
+        return self.node_labels.get(node, node)
+
+    def leaving(self, links: Collection[str]) -> "Site":
+        """With these pumps and valves on the model's own controls."""
+        pumps = {n: replace(p, scheduled=False) for n, p in self.pumps.items() if n in links}
+        valves = {n: replace(v, scheduled=False) for n, v in self.valves.items() if n in links}
+        return replace(self, pumps=self.pumps | pumps, valves=self.valves | valves)
 
     def with_reserve(self, name: str, reserve: float) -> TankSettings:
         """A tank's band, kept that share of its range off the floor, and half of it off the top."""

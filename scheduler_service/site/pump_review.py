@@ -30,8 +30,11 @@ def pump_notes(
             )
         speeds, pump_speed = network.pumps[name].speeds, pumps[name].speed
         used = " to ".join(f"{speed:g}" for speed in sorted({*speeds[:1], *speeds[-1:]}))
-        if set(speeds) - {pump_speed} and not any(
-            given[key].speed for key in (name, "*") if key in given
+        is_fixed = pumps[name].speed_range is None
+        if (
+            is_fixed
+            and set(speeds) - {pump_speed}
+            and not any(given[key].speed for key in (name, "*") if key in given)
         ):
             yield (
                 f"The model runs pump {name} at a speed of {used}, and a "

@@ -21,6 +21,7 @@ from connectors.times import (
     parse_duration_s,
     parse_weekday,
 )
+from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.site.link_schema import Address, InfluxDb, Mqtt, Sensor, Sparkplug
 from tariffs.coverage import PREVIOUS_DAY, Fallback
 
@@ -59,6 +60,41 @@ def _percentage(value: Any) -> float:
     if not found or float(found[1]) >= 100:
         raise ValueError('should be a percentage below 100, in quotes, like "10%"')
     return float(found[1]) / 100
+
+
+def _share(value: Any) -> float:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*%", value.strip()) if isinstance(value, str) else None
+    if not found:
+        raise ValueError('should be a percentage, in quotes, like "20%"')
+    return float(found[1]) / 100
+
+
+def _efficiency(value: Any) -> float:
+    if not 0.5 <= (share := _share(value)) <= 1:
+        raise ValueError('should lie between "50%" and "100%"')
+    return share
+
+
+def _valve_state(value: Any) -> ValveState:
+    if isinstance(value, str) and value.lower() in ("open", "closed"):
+        return "open" if value.lower() == "open" else "closed"
+    if not _is_amount(value):
+        raise ValueError('should be "open", "closed", or a setting in the model\'s unit, like 40')
+    return float(value)
+
+
+def _distinct(states: list[ValveState]) -> list[ValveState]:
+    if len(set(states)) < len(states):
+        raise ValueError("names a state twice. Keep one")
+    return states
+
+
+def _day_of_year(value: Any) -> tuple[int, int]:
+    try:
+        day = date.fromisoformat(f"2001-{value}")  # no leap day, which most years lack
+    except ValueError:
+        raise ValueError('should be a month and a day, like "04-01"') from None
+    return day.month, day.day
 
 
 def _fallback_price(value: Any) -> Fallback:
@@ -137,6 +173,8 @@ Bounds = Annotated[list[float], AfterValidator(_bounds)]
 Quantity = Annotated[float | str, PlainValidator(_quantity)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Percentage = Annotated[float, PlainValidator(_percentage)]
+State = Annotated[ValveState, PlainValidator(_valve_state)]
+Label = Annotated[str, Field(min_length=1, max_length=80, pattern=r"^[^\x00-\x1f]*$")]
 ClockTime = Annotated[int, BeforeValidator(lambda value: parse_clock_s(str(value)))]
 
 
@@ -166,8 +204,16 @@ class Window(Table):
 
 
 class Pump(Table):
+    label: Label | None = None
     scheduled: bool = True
     speed: float | None = Field(None, gt=0, le=2)
+    min_speed: float | None = Field(None, ge=0.05, le=2)
+    max_speed: float | None = Field(None, gt=0, le=2)
+    max_speed_changes: int | None = Field(None, ge=0, le=1000)
+    speed_change_cost: float = Field(0.0, ge=0)
+    drive_efficiency: Annotated[float, PlainValidator(_efficiency)] = 1.0
+    min_flow: Quantity | None = None
+    max_flow: Quantity | None = None
     tariff: str | None = None
     max_starts: int | None = Field(None, ge=0, le=1000)
     min_run_s: Seconds = Field(0, alias="min_run")
@@ -180,12 +226,49 @@ class Pump(Table):
     started_ago_s: list[Seconds] = Field(default_factory=list, alias="started_ago")
 
 
+class ValveOutage(Window):
+    state: State = "closed"
+
+
+class Valve(Table):
+    label: Label | None = None
+    scheduled: bool = True
+    states: Annotated[list[State], AfterValidator(_distinct)] = Field(
+        ["open", "closed"], min_length=1, max_length=8
+    )
+    max_switches: int | None = Field(None, ge=0, le=1000)
+    bypass_of: Annotated[
+        list[str], BeforeValidator(lambda pumps: [pumps] if isinstance(pumps, str) else pumps)
+    ] = Field(default_factory=list)
+    outages: list[ValveOutage] = Field(default_factory=list)
+    state: State | None = None
+    switched_ago_s: list[Seconds] = Field(default_factory=list, alias="switched_ago")
+
+
+class Source(Table):
+    label: Label | None = None
+    cost_per_m3: float = Field(0.0, ge=0, lt=1e9)
+    max_m3_per_day: float | None = Field(None, ge=0, lt=1e15)
+    max_m3_per_year: float | None = Field(None, ge=0, lt=1e15)
+    licence_year_starts: Annotated[tuple[int, int], PlainValidator(_day_of_year)] = (1, 1)
+    drawn_today_m3: float = Field(0.0, ge=0, lt=1e15)
+    drawn_this_year_m3: float = Field(0.0, ge=0, lt=1e15)
+    min_flow: Quantity | None = None
+    max_flow: Quantity | None = None
+    max_change: Quantity | None = None
+    max_changes: int | None = Field(None, ge=0, le=1000)
+    steady_within: Percentage = 0.1
+    level: Quantity | None = None
+
+
 class Tank(Table):
+    label: Label | None = None
     initial_level: Quantity | None = None
     min_level: Quantity | None = None
     max_level: Quantity | None = None
     end_level: Quantity | None = None
     may_fill: bool = False
+    min_turnover: Annotated[float, PlainValidator(_share)] = 0.0
 
 
 class Station(Table):
@@ -271,6 +354,8 @@ class SiteFile(Table):
     planning: Planning = Field(default_factory=lambda: Planning.model_validate({}))
     pumps: dict[str, Pump] = Field(default_factory=dict)
     tanks: dict[str, Tank] = Field(default_factory=dict)
+    valves: dict[str, Valve] = Field(default_factory=dict)
+    sources: dict[str, Source] = Field(default_factory=dict)
     stations: dict[str, Station] = Field(default_factory=dict)
     meters: dict[str, Meter] = Field(default_factory=dict)
     carbon: Carbon | None = None

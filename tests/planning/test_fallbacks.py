@@ -32,7 +32,7 @@ def test_any_schedule_is_brought_within_the_switching_limits_after_any_history(t
         if repair == "fallback":
             schedule = within_limits(posed, schedule)
         else:
-            evaluator.switching = build_switching(posed)
+            evaluator.switching = build_switching(posed, evaluator.coding)
             evaluator.count_switching(schedule[None])
         assert switching_violations(posed, posed.runs(schedule)) == []
 

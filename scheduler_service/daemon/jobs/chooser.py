@@ -9,9 +9,10 @@ from datetime import datetime, timedelta
 from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone, Layout
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.fallbacks import from_own_controls, with_pumps
 from scheduler_service.planning.formulation.prepare import prepare
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.planner import first_schedules
 from scheduler_service.planning.ranked import easing
@@ -19,7 +20,7 @@ from scheduler_service.planning.ranked.attempts import Attempt, Attempts, stated
 from scheduler_service.planning.ranked.give_way import give_way
 from scheduler_service.planning.results.write_up import cost_of
 from scheduler_service.planning.staged_search import SearchOptions, time_limit_s
-from scheduler_service.planning.starting_points import from_plan
+from scheduler_service.planning.starting_points import at_moments, from_plan
 from scheduler_service.search.workers import Workers
 from scheduler_service.site.model import Site
 
@@ -42,8 +43,8 @@ class Task:
     has_news: bool  # the coming hours may change for cost alone
 
     @property
-    def handed_back_pumps(self) -> list[str]:
-        return [pump for zone in self.handed_back for pump in zone.pumps]
+    def handed_back_links(self) -> list[str]:
+        return [link for zone in self.handed_back for link in zone.links]
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Chooser:
         """In place of every pump on, which a short search would keep for being valid."""
         problem = self._posed(self._strict, self._held_s(None))
         missed = self._strict.check(problem, published).result.violations
-        pumps = [pump for zone in self._strict.zones_of(missed) for pump in zone.pumps]
+        pumps = [link for zone in self._strict.zones_of(missed) for link in zone.links]
         return with_pumps(problem, published, pumps, True)
 
     def _kept(self, published: Schedule) -> Attempt:
@@ -149,20 +150,22 @@ class Chooser:
         # A handed-back pump with an outage is in the problem, held to what its controls would do.
         own = from_own_controls(problem, attempts.prepared.own_controls)
         problem = easing.waived(
-            easing.frozen(problem, own, task.handed_back_pumps), task.handed_back
+            easing.frozen(problem, own, task.handed_back_links), task.handed_back
         )
         if plan is None:
             return problem
         published = from_plan(problem, plan)
         if self._committed_s is not None:  # the step under way may lie across a switch
-            published[:, 0] = [plan.pumps[name].is_running(task.now) for name in problem.pumps]
-        by_pump = {
-            pump: steps[zone.name]
+            published[:, :1] = at_moments(problem, plan, [task.now])
+        advised = [name for name, pump in plan.pumps.items() if pump.scheduled]
+        advised += [name for name, valve in plan.valves.items() if valve.scheduled]
+        by_link = {
+            link: steps[zone.name]
             for zone in task.layout.zones
-            for pump in zone.pumps
-            if plan.pumps[pump].scheduled
+            for link in zone.links
+            if link in advised
         }
-        return easing.pinned(problem, published, by_pump)
+        return easing.pinned(problem, published, by_link)
 
     def _steps_held(self, problem: SchedulingProblem, ahead_s: float | None) -> int:
         """Every step that begins within that time, as far as the published plan reaches."""
@@ -176,7 +179,7 @@ class Chooser:
         task = self._task
         prepared = prepare(task.site, conditions)
         stated = easing.waived(stated_problem(task.site, conditions, prepared), task.unknown)
-        stated = easing.without_switching_limits(stated, task.handed_back_pumps)
+        stated = easing.without_switching_limits(stated, task.handed_back_links)
         return Attempts(
             task.site, task.layout, prepared, stated, task.search_options, self._workers
         )

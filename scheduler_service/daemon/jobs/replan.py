@@ -177,13 +177,17 @@ def _needs_a_change_now(choice: Choice, request: ReplanRequest) -> bool:
 
 
 def _unscheduled(site: Site, conditions: Conditions, zones: Sequence[ControlZone]) -> Site:
-    """A pump with an outage ahead stays scheduled, since its controls know nothing of that."""
-    pumps = dict(site.pumps)
-    for name in (pump for zone in zones for pump in zone.pumps):
-        outages = (*pumps[name].outages, *conditions.outages.get(name, ()))
-        if not any(window.end > conditions.start for window in outages):
-            pumps[name] = replace(pumps[name], scheduled=False)
-    return replace(site, pumps=pumps)
+    """A link with an outage ahead stays scheduled, since its controls know nothing of that."""
+    ends = {
+        n: [w.end for w in (*p.outages, *conditions.outages.get(n, ()))]
+        for n, p in site.pumps.items()
+    }
+    ends |= {
+        name: [w.end for w in (*valve.outages, *conditions.valve_outages.get(name, ()))]
+        for name, valve in site.valves.items()
+    }
+    links = (link for zone in zones for link in zone.links)
+    return site.leaving([n for n in links if not any(end > conditions.start for end in ends[n])])
 
 
 def _gravest(choice: Choice, zone: ControlZone) -> Violation | None:
@@ -200,6 +204,7 @@ def _write_up(request: ReplanRequest, choice: Choice, reasons: Mapping[str, str]
         zones[zone.name] = ZonePlan(
             tanks=list(zone.tanks),
             pumps=list(zone.pumps),
+            valves=list(zone.valves),
             mode="handed_back" if zone.name in reasons else "best_effort" if reason else "planned",
             reason=reason,
             breach=breach,

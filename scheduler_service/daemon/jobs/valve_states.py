@@ -12,7 +12,7 @@ from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.editing.controls import (
     impose_runs,
     level_switched,
-    release_pumps,
+    release_links,
 )
 from scheduler_service.hydraulics.editing.demand import DemandSeries
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
@@ -55,7 +55,7 @@ def _replay(
     scenario = Scenario(
         site.clock, recent.start, recent.length_s, 300, recent.levels_then_m, {}, demand, states
     )
-    model = release_pumps(stage(network, scenario), recent.runs)
+    model = release_links(stage(network, scenario), recent.runs)
     with Simulation(network, impose_runs(model, recent.runs, speeds, recent.length_s)) as run:
         for _ in range(run.step_limit):
             if (instant := run.solve()).time_s >= recent.length_s:

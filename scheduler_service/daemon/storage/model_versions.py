@@ -52,7 +52,10 @@ class ModelVersions:
         self.source = source
         in_use = self.site
         self.site = replace(
-            source, network=in_use.network, zones=in_use.zones, model_version=in_use.model_version
+            source,
+            network=in_use.network.equipped_like(source.network),
+            zones=in_use.zones,
+            model_version=in_use.model_version,
         )
 
     def adopt(self, model: Adjusted, now: datetime) -> None:
@@ -102,4 +105,5 @@ class ModelVersions:
             )
             for name, zone in source.zones.items()
         }
+        network = network.equipped_like(source.network)
         return replace(source, network=network, zones=zones, model_version=number)

@@ -24,7 +24,7 @@ def balance_areas(network: Network, metered: Collection[str]) -> list[Area]:
         (link.start, link.end)
         for link in network.links.values()
         if link.id not in metered
-        and (link.starts_open or link.kind is LinkKind.PUMP or link.id in network.controlled_links)
+        and (link.starts_open or link.kind is LinkKind.PUMP or network.is_switched(link.id))
     ]
     numbers, parts = number_groups(network.nodes, joined), defaultdict(list)
     for node in network.nodes:

@@ -1,11 +1,12 @@
 """Control zones: the tanks and pumps that depend on each other closely."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scheduler_service.hydraulics.analysis.supply import Supply, trace_supply
 from scheduler_service.hydraulics.analysis.topology import (
     group_by,
+    nearest,
     number_groups,
     pressure_zones,
     stations,
@@ -19,6 +20,12 @@ class ControlZone:
     tanks: tuple[str, ...]
     pumps: tuple[str, ...]  # those that feed them, scheduled or not
     junctions: frozenset[str]  # whose pressure they set; some lie in two zones
+    valves: tuple[str, ...] = ()  # those that the site schedules
+    sources: tuple[str, ...] = ()  # the reservoirs that its pumps or tanks draw on
+
+    @property
+    def links(self) -> tuple[str, ...]:
+        return (*self.pumps, *self.valves)
 
 
 @dataclass(frozen=True)
@@ -34,10 +41,32 @@ class Layout:
     def zone_of_pump(self, pump: str) -> ControlZone:
         return next(zone for zone in self.zones if pump in zone.pumps)
 
+    def zone_of_valve(self, valve: str) -> ControlZone:
+        return next(zone for zone in self.zones if valve in zone.valves)
+
 
 def study_layout(network: Network) -> Layout:
     supply = trace_supply(network)
-    return Layout(supply, _zones(network, supply), _inlet_valves(network, supply))
+    zones = _with_valves(network, _zones(network, supply))
+    return Layout(supply, zones, _inlet_valves(network, supply))
+
+
+def _with_valves(network: Network, zones: tuple[ControlZone, ...]) -> tuple[ControlZone, ...]:
+    """A valve belongs with the tank that its own control watches, or the nearest tank or pump."""
+    if not (network.scheduled_valves and zones):
+        return zones
+    homes = {network.links[pump].end: zone for zone in zones for pump in zone.pumps}
+    homes |= {tank: zone for zone in zones for tank in zone.tanks}
+    closest = nearest(network, homes)
+
+    def home(valve: str) -> ControlZone:
+        node = min(network.watched_tanks.get(valve, ()), default=network.links[valve].end)
+        return homes[closest[node]] if node in closest else zones[0]
+
+    return tuple(
+        replace(zone, valves=tuple(v for v in network.scheduled_valves if home(v) is zone))
+        for zone in zones
+    )
 
 
 def _zones(network: Network, supply: Supply) -> tuple[ControlZone, ...]:
@@ -63,7 +92,9 @@ def _zones(network: Network, supply: Supply) -> tuple[ControlZone, ...]:
             (j for j in network.junctions.keys() - served if pressure_zone[j] in suctions),
         )
         name = its_tanks[0] if its_tanks else f"pump {its_pumps[0]}"
-        zones.append(ControlZone(name, tuple(its_tanks), tuple(its_pumps), junctions))
+        reach = suctions | {pressure_zone[tank] for tank in its_tanks}
+        sources = tuple(each for each in network.reservoirs if pressure_zone[each] in reach)
+        zones.append(ControlZone(name, tuple(its_tanks), tuple(its_pumps), junctions, (), sources))
     return tuple(zones)
 
 
@@ -75,6 +106,7 @@ def _inlet_valves(network: Network, supply: Supply) -> dict[str, tuple[str, floa
     for _, link, setting, _, _, tank, side, level, *_ in by_level:
         opens = side.upper() == "BELOW" and setting.upper() != "CLOSED"
         is_inlet = opens and (link, tank) in shutting and link not in network.pumps
+        is_inlet &= link not in network.scheduled_valves
         if is_inlet and supply.feeders(tank) and not trace_supply(network, [link]).feeders(tank):
             found[tank] = link, float(level) * network.units.m_per_length
     return found

@@ -86,7 +86,7 @@ class _Ways:
             for link in network.links.values()
             if link.kind is not LinkKind.PUMP
             and link.id not in shut
-            and (link.starts_open or link.id in network.controlled_links)
+            and (link.starts_open or network.is_switched(link.id))
         ]
         inner = [n for n in links if is_two_way(n) and {n.start, n.end} <= network.junctions.keys()]
         self.part = number_groups(network.nodes, ((link.start, link.end) for link in inner))

@@ -107,7 +107,7 @@ class _Pipework:
             if onward.kind is LinkKind.PUMP:
                 break
             link = onward
-            is_plain = link.kind is LinkKind.PIPE and link.id not in self._network.controlled_links
+            is_plain = link.kind is LinkKind.PIPE and not self._network.is_switched(link.id)
             size = (link.length_m, link.diameter_m, link.roughness, link.minor_loss)
             sizes.append((size, link.starts_open) if is_plain else link.id)
             node = link.end if link.start == node else link.start
@@ -127,7 +127,7 @@ def _components(
         (link.start, link.end)
         for link in network.links.values()
         if link.kind is not LinkKind.PUMP
-        and (link.starts_open or link.id in network.controlled_links)
+        and (link.starts_open or network.is_switched(link.id))
         and (through_storage or {link.start, link.end} <= network.junctions.keys())
         and joins(link)
     ]

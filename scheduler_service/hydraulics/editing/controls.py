@@ -1,7 +1,8 @@
-"""Take pumps from their controls, give them a schedule, and move timed controls to a new start."""
+"""Take links from their controls, give them a schedule, and move timed controls to a new start."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Literal
 
 from connectors.times import DAY_S
 from scheduler_service.hydraulics.editing.rules import drop_actions, latest_rule_time_s, shift_rules
@@ -10,17 +11,18 @@ from scheduler_service.hydraulics.model.inp import InpFile, format_time, join_wo
 from scheduler_service.hydraulics.model.network import Network
 
 Run = tuple[int, int]  # start and end, in seconds from the start of the simulation
+ValveState = Literal["open", "closed"] | float  # a number is a setting, in the model's unit
 
 
-def release_pumps(inp: InpFile, pumps: Collection[str]) -> InpFile:
-    """Remove the controls, rule actions and speed patterns that drive these pumps."""
+def release_links(inp: InpFile, links: Collection[str]) -> InpFile:
+    """Remove the controls, rule actions and speed patterns that drive these pumps or valves."""
 
     def drop_pattern(words: list[str]) -> list[str]:
         keys = [n for n in range(3, len(words), 2) if words[n].upper().startswith("PATT")]
-        return words[: keys[0]] + words[keys[0] + 2 :] if keys and words[0] in pumps else words
+        return words[: keys[0]] + words[keys[0] + 2 :] if keys and words[0] in links else words
 
-    inp = inp.with_edited("CONTROLS", lambda words: None if words[1] in pumps else words)
-    return drop_actions(inp.with_edited("PUMPS", drop_pattern), pumps)
+    inp = inp.with_edited("CONTROLS", lambda words: None if words[1] in links else words)
+    return drop_actions(inp.with_edited("PUMPS", drop_pattern), links)
 
 
 def pump_setting(speed: float) -> str:
@@ -28,17 +30,30 @@ def pump_setting(speed: float) -> str:
     return "CLOSED" if speed == 0 else "OPEN" if speed == 1 else repr(speed)
 
 
+def valve_setting(state: ValveState) -> str:
+    """As [STATUS] and [CONTROLS] spell it."""
+    return state.upper() if isinstance(state, str) else repr(state)
+
+
+def impose_switches(inp: InpFile, switches: Mapping[str, Mapping[int, str]]) -> InpFile:
+    """Add timers that give each released link these settings, by the second from which they hold."""
+    lines = ["; Pump schedule"]
+    for link, settings in switches.items():
+        lines += [_timer(link, to, at_s) for at_s, to in settings.items()]
+    return with_quotes_padded(inp.with_added("CONTROLS", lines))
+
+
 def impose_runs(
     inp: InpFile, runs: Mapping[str, Sequence[Run]], speeds: Mapping[str, float], horizon_s: int
 ) -> InpFile:
     """Add timers that run each released pump at its speed, and otherwise keep it off."""
-    lines = ["; Pump schedule"]
+    switches = {}
     for pump, spans in runs.items():
-        switches = {0: "CLOSED"}
+        settings = {0: "CLOSED"}
         for start_s, end_s in spans:
-            switches |= {start_s: pump_setting(speeds[pump]), end_s: "CLOSED"}
-        lines += [_timer(pump, to, at_s) for at_s, to in switches.items() if at_s < horizon_s]
-    return with_quotes_padded(inp.with_added("CONTROLS", lines))
+            settings |= {start_s: pump_setting(speeds[pump]), end_s: "CLOSED"}
+        switches[pump] = {at_s: to for at_s, to in settings.items() if at_s < horizon_s}
+    return impose_switches(inp, switches)
 
 
 def shift_controls(

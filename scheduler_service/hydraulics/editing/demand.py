@@ -134,7 +134,7 @@ def junction_beside(network: Network, tank: str) -> str | None:
         and {pipe.start, pipe.end} & network.junctions.keys()
         and pipe.kind is LinkKind.PIPE
         and pipe.starts_open
-        and pipe.id not in network.controlled_links
+        and not network.is_switched(pipe.id)
     ]
     pipe = min(pipes, key=lambda pipe: pipe.length_m, default=None)
     return None if pipe is None else pipe.end if pipe.start == tank else pipe.start

@@ -54,6 +54,7 @@ class Scenario:
     link_states: Mapping[str, str] = field(default_factory=dict)  # as [STATUS] spells them
     surge: tuple[float, int] | None = None  # a factor on demand, and until when
     extra_outflows_m3s: Mapping[str, float] = field(default_factory=dict)  # by tank
+    reservoir_heads_m: Mapping[str, float] = field(default_factory=dict)  # held throughout
 
 
 def stage(network: Network, scenario: Scenario) -> InpFile:
@@ -122,15 +123,19 @@ def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:
             words[2] = repr(float(min(max(level, float(words[3])), float(words[4]))))
         return words
 
+    def set_head(words: list[str]) -> list[str]:
+        if (head_m := scenario.reservoir_heads_m.get(words[0])) is None:
+            return words
+        return [words[0], repr(float(head_m / network.units.m_per_length))]
+
     states = {
         pump: pump_setting(network.pumps[pump].speed * is_running)
         for pump, is_running in scenario.pumps_running.items()
     }
     states |= scenario.link_states
     # The model's own rows stay, since one can set a whole range of links. Later rows win.
-    return network.inp.with_edited("TANKS", set_level).with_added(
-        "STATUS", map(join_words, states.items())
-    )
+    inp = network.inp.with_edited("TANKS", set_level).with_edited("RESERVOIRS", set_head)
+    return inp.with_added("STATUS", map(join_words, states.items()))
 
 
 def _for_epanet_2_2(inp: InpFile) -> InpFile:

@@ -1,7 +1,8 @@
 """What a model holds, as plain data in SI units."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 
@@ -100,6 +101,13 @@ class Pump:
         water_kw = (9.81 * flow * head for flow, head in self.head_curve)
         return max(water_kw, default=self.constant_kw) / 0.75
 
+    @property
+    def best_flow_m3s(self) -> float:
+        """Where it is most efficient at a speed of 1, or else gives the water most power."""
+        if len({percent for _, percent in self.efficiency_curve}) > 1:
+            return max(self.efficiency_curve, key=lambda point: point[1])[0]
+        return max(self.head_curve, key=lambda point: point[0] * point[1], default=(0.0, 0.0))[0]
+
 
 @dataclass(frozen=True)
 class Times:
@@ -137,6 +145,9 @@ class Network:
     demand_multiplier: float
     pressure_driven: PressureDriven | None
     demand_charge_per_kw: float
+    # What the site file adds, since an EPANET model cannot say it:
+    scheduled_valves: tuple[str, ...] = ()
+    drive_efficiencies: Mapping[str, float] = field(default_factory=dict)  # by pump, as shares
 
     @cached_property
     def digest(self) -> str:
@@ -155,6 +166,22 @@ class Network:
     def solve_effort_s(self) -> float:
         """A nominal time, the same on every machine, so that sizing work by it stays repeatable."""
         return 7e-6 + 0.09e-6 * (len(self.nodes) + len(self.links))
+
+    def equipped_like(self, other: "Network") -> "Network":
+        """This model, with what the site file added to the other."""
+        return replace(
+            self,
+            scheduled_valves=other.scheduled_valves,
+            drive_efficiencies=other.drive_efficiencies,
+        )
+
+    def is_switched(self, link: str) -> bool:
+        """Whether the model's controls or a plan can open and shut it."""
+        return link in self.controlled_links or link in self.scheduled_valves
+
+    def takes_settings(self, valve: str) -> bool:
+        kinds = (words[4].upper() for words in self.inp.rows("VALVES") if words[0] == valve)
+        return any(kind != "GPV" for kind in kinds)
 
     def start_lag_s(self, pump: str) -> int:
         """How long a pump may take to deliver: a valve that follows it opens a rule step late."""

@@ -76,13 +76,17 @@ class Units:
     def show_length(self, metres: float) -> str:
         return _show(metres / self.m_per_length, self.length)
 
+    def show_flow(self, m3s: float) -> str:
+        return _show(m3s / self.m3s_per_flow, self.flow)
+
     def show_pressure(self, head_m: float) -> str:
         return _show(head_m / self.m_per_pressure, self.pressure)
 
 
 def parse_quantity(text: str, si_per_bare: float, si_per_unit: Mapping[str, float]) -> float:
     """A number, perhaps with one of these units. Raises ValueError."""
-    number, unit = re.split(r"\s*([a-z%/]*)$", text.strip().lower(), maxsplit=1)[:2]
+    plain = text.strip().lower().replace("³", "3")
+    number, unit = re.split(r"\s*((?:m3)?[a-z%/]*)$", plain, maxsplit=1)[:2]
     if unit and unit not in si_per_unit:
         raise ValueError(f"{unit!r} is not a unit here. {suggest(unit, si_per_unit)}")
     try:

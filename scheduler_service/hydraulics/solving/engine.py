@@ -1,6 +1,8 @@
 """Set EPANET projects up for the compiled kernel."""
 
 import ctypes
+import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +17,12 @@ from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.hydraulics.solving import engine_kernel as compiled
 from scheduler_service.hydraulics.solving.bindings_kernel import Array
+from scheduler_service.hydraulics.solving.outflow_kernel import (
+    OUTLET,
+    OUTLET_STATE_SIZE,
+    QUOTA,
+    Outflows,
+)
 from scheduler_service.hydraulics.solving.peak_kernel import PEAK_STATE_SIZE, Peaks
 from scheduler_service.hydraulics.solving.simulation import Floats
 
@@ -43,12 +51,41 @@ class PeakPrice:
 
 
 @dataclass(frozen=True)
+class Quota:
+    """A bound on the m³ that leave an outlet between two times, or on its changes of flow."""
+
+    start_s: int
+    end_s: int
+    bound: float
+    sign: int  # 1: the bound is the most; -1: the least
+    scale: float  # the excess that weighs as much as a whole tank
+    counts_changes: bool = False
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """A reservoir or tank whose outflow costs money or has limits."""
+
+    node: str
+    cost_per_m3: float = 0.0
+    least_m3s: float = -math.inf
+    most_m3s: float = math.inf
+    most_change_m3s: float = math.inf
+    steady_within: float = 0.0
+    least_change_m3s: float = 0.0
+    flow_before_m3s: float | None = None
+    quotas: Sequence[Quota] = ()
+
+
+@dataclass(frozen=True)
 class EngineSpec:
     network: Network
     models: Sequence[InpFile]  # one for each demand case
     step_s: int
     hydraulic_step_s: int
-    speeds: Mapping[str, float]  # of the scheduled pumps, in the schedule's order
+    pumps: Sequence[str]  # the scheduled ones, in the schedule's order
+    valves: Sequence[str]
+    flow_windows_m3s: Mapping[str, tuple[float, float]]  # at a speed of 1
     least_flows_m3s: Mapping[str, float]
     may_fill: Collection[str]
     min_pressure_m: Floats
@@ -57,6 +94,7 @@ class EngineSpec:
     price_edges_s: Floats
     prices_per_kwh: Floats
     peaks: Sequence[PeakPrice]
+    outlets: Sequence[Outlet]
 
 
 class OpenEngine:
@@ -80,13 +118,23 @@ class OpenEngine:
         scales = (network.units.m_per_length, network.units.m3s_per_flow)
         setup = (spec.step_s, spec.hydraulic_step_s, most_solves, self._accuracy, *scales)
         self.solves_per_step: int = cases * solves
-        self.first_peak = cases * (tank_count + 2 * len(driven_links))
+        margins = itertools.count(gauge_rows + len(caps))
+        self.first_quota = cases * (tank_count + 2 * len(driven_links))
+        pumps = _pumps(spec, project, margins)
+        outflows = _outflows(spec, project, self.first_quota, margins)
+        first_outlet = self.first_quota + len(outflows.quotas)
+        self.first_peak = first_outlet + OUTLET_STATE_SIZE * len(spec.outlets)
         self.state_size = self.first_peak + PEAK_STATE_SIZE * len(spec.peaks)
+        self.empty_state = np.zeros(self.state_size)  # but for the flows before the start
+        flows_m3s = [-1 if o.flow_before_m3s is None else o.flow_before_m3s for o in spec.outlets]
+        self.flows_before_m3s = np.array(flows_m3s, dtype=float)  # below 0 where not known
+        self.empty_state[first_outlet : self.first_peak] = np.repeat(flows_m3s, OUTLET_STATE_SIZE)
         self.arrays = compiled.Engine(
             projects=np.array([each.pointer.value for each in self._projects], dtype=np.intp),
             setup=np.array([setup], dtype=compiled.SETUP),
             tanks=_tanks(spec, project),
-            pumps=_pumps(spec, project),
+            pumps=pumps,
+            valves=np.array([project.links[valve] for valve in spec.valves], dtype=np.int64),
             driven_links=driven_links,
             gauges=gauges,
             caps=np.array(caps, dtype=compiled.CAP),
@@ -94,18 +142,34 @@ class OpenEngine:
             price_edges_s=spec.price_edges_s.astype(float),
             prices=np.ascontiguousarray(spec.prices_per_kwh),
             peaks=_peaks(spec),
-            applied=np.full((cases, pump_count), -1),
+            outflows=outflows,
+            applied=np.full((cases, len(spec.pumps) + len(spec.valves)), compiled.UNSET),
             real=np.zeros(1),
             integer=np.zeros(1, dtype=ctypes.c_long),
             kw=np.zeros(pump_count),
             useful_kw=np.zeros(pump_count),
+            flow_m3s=np.zeros(pump_count),
             inflow_m3s=np.zeros(tank_count),
             before_m=np.zeros(cases * tank_count),
             low_m=np.zeros(cases * tank_count),
             high_m=np.zeros(cases * tank_count),
-            margins=np.zeros(gauge_rows + len(caps)),
-            faults=np.zeros(len(spec.speeds) + 1),
+            margins=np.zeros(next(margins)),
+            faults=np.zeros(len(spec.pumps) + 1),
         )
+
+    def probe(self, states: Floats, settings: Floats, time_s: int) -> Floats:
+        """Solve one instant for each row. The kernel's `probe` says what the readings are."""
+        arrays = self.arrays
+        parts = (
+            arrays.before_m,
+            arrays.pumps,
+            arrays.outflows.outlets,
+            arrays.margins,
+            arrays.faults,
+        )
+        readings = np.zeros((len(states), sum(map(len, parts))))
+        compiled.probe(arrays, states, np.ascontiguousarray(settings), time_s, readings)
+        return readings
 
     @contextmanager
     def probing(self) -> Iterator[None]:
@@ -135,20 +199,45 @@ def _tanks(spec: EngineSpec, project: Project) -> Array:
     return np.array(rows, dtype=compiled.TANK)
 
 
-def _pumps(spec: EngineSpec, project: Project) -> Array:
-    rows, schedule_rows = [], {name: row for row, name in enumerate(spec.speeds)}
-    for name, pump in spec.network.pumps.items():
-        link = spec.network.links[name]
+def _pumps(spec: EngineSpec, project: Project, margins: Iterator[int]) -> Array:
+    network, rows = spec.network, []
+    for name, pump in network.pumps.items():
+        link = network.links[name]
         place = (project.links[name], project.nodes[link.start], project.nodes[link.end])
-        duty = (
-            spec.speeds.get(name, 0),
-            spec.least_flows_m3s.get(name, 0),
-            spec.network.start_lag_s(name),
-        )
-        rows.append(
-            (*place, *duty, _MOST_TIMES_TYPICAL_KW * pump.typical_kw, schedule_rows.get(name, -1))
-        )
+        duty = (network.drive_efficiencies.get(name, 1.0), spec.least_flows_m3s.get(name, 0))
+        window = (0.0, 0.0, 1.0, -1)
+        if bounds_m3s := spec.flow_windows_m3s.get(name):
+            window = (*bounds_m3s, _typical_m3s(*bounds_m3s), next(margins))
+        row = spec.pumps.index(name) if name in spec.pumps else -1
+        most_kw = _MOST_TIMES_TYPICAL_KW * pump.typical_kw
+        rows.append((*place, *duty, *window, network.start_lag_s(name), most_kw, row))
     return np.array(rows, dtype=compiled.PUMP)
+
+
+def _outflows(spec: EngineSpec, project: Project, first: int, margins: Iterator[int]) -> Outflows:
+    outlets, quotas = [], []
+    for n, each in enumerate(spec.outlets):
+        bounds_m3s = each.least_m3s, each.most_m3s
+        margin = next(margins) if np.isfinite(bounds_m3s).any() else -1
+        typical_m3s = _typical_m3s(*bounds_m3s, each.most_change_m3s)
+        steadiness = each.most_change_m3s, each.steady_within, each.least_change_m3s
+        node = project.nodes[each.node]
+        outlets.append((node, each.cost_per_m3, *bounds_m3s, margin, typical_m3s, *steadiness))
+        quotas += [
+            (n, q.start_s, q.end_s, q.counts_changes, q.bound, q.sign, q.scale) for q in each.quotas
+        ]
+    return Outflows(
+        outlets=np.array(outlets, dtype=OUTLET),
+        quotas=np.array(quotas, dtype=QUOTA),
+        first=first,
+        now_m3s=np.zeros(len(outlets)),
+        step_m3=np.zeros(len(outlets)),
+        excess=np.zeros(1),
+    )
+
+
+def _typical_m3s(*limits_m3s: float) -> float:
+    return max(1e-3, *(limit for limit in (0.0, *limits_m3s) if math.isfinite(limit)))
 
 
 def _peaks(spec: EngineSpec) -> Peaks:

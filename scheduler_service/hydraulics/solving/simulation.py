@@ -11,6 +11,7 @@ from epanet import toolkit as en
 from numpy.typing import NDArray
 
 from connectors.times import DAY_S
+from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Link, LinkKind, Network, Tank
 from scheduler_service.hydraulics.model.project import (
@@ -29,6 +30,15 @@ _RAW_ACTIVE = 4  # EPANET's internal status for a valve that holds its setting
 _SPARE_STEPS_PER_DAY = 3000  # a full tank can make EPANET take one-second steps for hours
 
 
+def valve_number(state: ValveState) -> float:
+    """A valve's state as an array holds it."""
+    return {"closed": CLOSED, "open": OPEN}[state] if isinstance(state, str) else state
+
+
+def valve_state_of(number: float) -> ValveState:
+    return "closed" if number == CLOSED else "open" if number == OPEN else round(float(number), 6)
+
+
 class SolverError(Exception):
     """EPANET could not solve the network's equations."""
 
@@ -44,8 +54,9 @@ class Instant:
     pump_flow_m3s: Floats
     pump_lift_m: Floats
     pump_head_m: Floats  # at its discharge
-    pump_kw: Floats
+    pump_kw: Floats  # a drive's loss included
     reservoir_supply_m3s: Floats
+    valve_state: Floats  # of the scheduled valves: CLOSED, OPEN or a setting
 
 
 @dataclass(frozen=True)
@@ -59,8 +70,9 @@ class History:
     pump_flow_m3s: Floats
     pump_lift_m: Floats
     pump_head_m: Floats  # at its discharge
-    pump_kw: Floats
+    pump_kw: Floats  # a drive's loss included
     reservoir_supply_m3s: Floats
+    valve_state: Floats  # of the scheduled valves: CLOSED, OPEN or a setting
 
     @staticmethod
     def columns(instants: Sequence[Instant]) -> dict[str, Any]:
@@ -113,6 +125,10 @@ class Simulation(Project):
         self._suctions = rows(network.links[pump].start for pump in network.pumps)
         self._discharges = rows(network.links[pump].end for pump in network.pumps)
         self._pumps = [self.links[pump] for pump in network.pumps]
+        self._drive_efficiency = np.array(
+            [network.drive_efficiencies.get(pump, 1.0) for pump in network.pumps]
+        )
+        self._valves = [network.links[valve] for valve in network.scheduled_valves]
         self._elevation_m = self._node_values(en.ELEVATION) * self._units.m_per_length
         self._accuracy = en.getoption(self.handle, en.ACCURACY)
         self._hydraulic_step_s: int = en.gettimeparam(self.handle, en.HYDSTEP)
@@ -142,8 +158,9 @@ class Simulation(Project):
             pump_flow_m3s=self._pump_values(en.FLOW) * self._units.m3s_per_flow,
             pump_lift_m=head_m[self._discharges] - head_m[self._suctions],
             pump_head_m=head_m[self._discharges],
-            pump_kw=self._pump_values(en.ENERGY),
+            pump_kw=self._pump_values(en.ENERGY) / self._drive_efficiency,
             reservoir_supply_m3s=-outflow_m3s[self._reservoirs],
+            valve_state=np.array([self.link_state(valve) for valve in self._valves]),
         )
 
     def advance(self, at_most_s: int | None = None) -> int:
@@ -155,6 +172,11 @@ class Simulation(Project):
     def set_pump(self, pump: str, speed: float) -> None:
         """Run a pump at a relative speed from now on; 0 stops it."""
         en.setlinkvalue(self.handle, self.links[pump], en.SETTING if speed else en.STATUS, speed)
+
+    def set_valve(self, valve: str, state: float) -> None:
+        """Hold a valve or pipe CLOSED, OPEN or at a setting from now on."""
+        code, value = (en.SETTING, state) if state >= 0 else (en.STATUS, float(state == OPEN))
+        en.setlinkvalue(self.handle, self.links[valve], code, value)
 
     def set_level(self, tank: Tank, level_m: float) -> None:
         inside_m = min(max(level_m, tank.floor_m + 1e-3), tank.top_m - 1e-6)
@@ -254,4 +276,6 @@ def _unsolved(network: Network) -> Instant:
     levels_m = np.array([tank.initial_level_m for tank in network.tanks.values()])
     pumps = np.zeros(len(network.pumps))
     supply = np.zeros(len(network.reservoirs))
-    return Instant(0, False, levels_m, np.zeros_like(levels_m), pumps, pumps, pumps, pumps, supply)
+    valves = np.full(len(network.scheduled_valves), CLOSED)
+    inflows = np.zeros_like(levels_m)
+    return Instant(0, False, levels_m, inflows, pumps, pumps, pumps, pumps, supply, valves)

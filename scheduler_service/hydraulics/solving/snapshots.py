@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from epanet import toolkit as en
 
-from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.editing.demand import assign_patterns
 from scheduler_service.hydraulics.model.inp import InpFile, join_words
 from scheduler_service.hydraulics.model.network import Network
@@ -106,7 +106,7 @@ def _pattern(number: int) -> str:
 def _frozen_model(network: Network, ports: Ports) -> InpFile:
     """No control acts, and each demand that is an input follows a one-value pattern of its own."""
     inp = (
-        release_pumps(network.inp, network.pumps).with_lines("CONTROLS", []).with_lines("RULES", [])
+        release_links(network.inp, network.pumps).with_lines("CONTROLS", []).with_lines("RULES", [])
     )
     count = len(ports.demands)
     inp = inp.with_added("PATTERNS", [f" {_pattern(n)} 0" for n in range(count + len(ports.leaks))])

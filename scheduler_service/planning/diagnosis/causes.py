@@ -18,8 +18,8 @@ from scheduler_service.planning.diagnosis.cures import (
     loosened_limit,
     with_idle_pumps,
 )
-from scheduler_service.planning.formulation.fallbacks import within_limits
-from scheduler_service.planning.formulation.problem import CUT_OFF_M, Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.fallbacks import throughout, within_limits
+from scheduler_service.planning.formulation.problem import CUT_OFF_M, SchedulingProblem
 from scheduler_service.planning.plan import Finding, Violation
 from scheduler_service.planning.ranked.severity import (
     PRESSURE_LIMITS,
@@ -172,7 +172,8 @@ class _Study:
                 yield "Check their elevations and starting levels, and any valve between them."
             yield "No site setting cures this."
         else:
-            yield f"Change the {root.limit} of {asset}, or the limit that it conflicts with."
+            key = root.limit.removeprefix("source_")
+            yield f"Change the {key} of {asset}, or the limit that it conflicts with."
 
     def _demand_that_can_be_met(self, root: Violation) -> float:
         problem, low, high = self._problem, 0.0, 1.0
@@ -192,15 +193,14 @@ class _Study:
     def _extreme(self, running: bool) -> Verified:
         """Whatever the limits on the pumps."""
         if running not in self._extremes:
-            schedule = _throughout(self._problem, running)
+            schedule = throughout(self._problem, running)
             self._extremes[running] = verify(self._problem, schedule)
         return self._extremes[running]
 
     def _flat_out(self, problem: SchedulingProblem) -> Verified:
-        schedule = within_limits(problem, _throughout(problem, True))
-        is_known = schedule.all() and problem.pumps.keys() == self._problem.pumps.keys()
+        schedule = within_limits(problem, throughout(problem, True))
+        is_known = (
+            np.array_equal(schedule, throughout(problem, True))
+            and problem.pumps.keys() == self._problem.pumps.keys()
+        )
         return self._extreme(True) if is_known else verify(problem, schedule)
-
-
-def _throughout(problem: SchedulingProblem, running: bool) -> Schedule:
-    return np.full((len(problem.pumps), problem.step_count), running, np.uint8)

@@ -9,17 +9,18 @@ import numpy as np
 
 from connectors.errors import list_some
 from connectors.settings import toml_key
-from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.solving.simulation import Trace, replay
+from scheduler_service.planning.formulation.devices import PumpLimits
 from scheduler_service.planning.formulation.problem import (
     CUT_OFF_M,
     PRESSURE_TOLERANCE_M,
-    PumpLimits,
     SchedulingProblem,
 )
 from scheduler_service.planning.plan import Violation
 from scheduler_service.planning.ranked.severity import PRESSURE_LIMITS, TANK_LIMITS
 from scheduler_service.planning.verify import Verified
+from scheduler_service.planning.verify_equipment import SOURCE_LIMITS
 from scheduler_service.site.model import PumpHistory
 
 
@@ -56,7 +57,7 @@ def with_idle_pumps(problem: SchedulingProblem, pumps: Collection[str]) -> Cure:
         name: PumpLimits(problem.network.pumps[name].speed, None, 0, 0, 0.0, PumpHistory(), (), ())
         for name in pumps
     }
-    model = release_pumps(problem.model, pumps)
+    model = release_links(problem.model, pumps)
     cured = replace(problem.without_margin(), pumps=problem.pumps | free, model=model)
     lines = "\n".join(f"[pumps.{toml_key(name)}]\nscheduled = true" for name in pumps)
     return Cure(lines, cured, f"{list_some(pumps)} unscheduled")
@@ -74,6 +75,21 @@ def loosened_limit(problem: SchedulingProblem, nearest: Verified, root: Violatio
     if root.limit in ("max_running", "max_kw"):
         cap = getattr(problem.stations[name], root.limit)
         return _station(problem, name, root.limit, math.ceil(cap + root.amount))
+    if root.limit in SOURCE_LIMITS:
+        return _source(problem, name, root)
+    if root.limit == "max_switches":
+        most = (problem.valves[name].max_switches or 0) + round(root.amount)
+        valves = problem.valves | {name: replace(problem.valves[name], max_switches=most)}
+        return Cure(
+            f"[valves.{toml_key(name)}]\nmax_switches = {most}", replace(problem, valves=valves)
+        )
+    if root.limit == "min_turnover":
+        asked, (_, _, least_m3) = (
+            problem.tanks[name].min_turnover,
+            problem.least_outflows_m3(name)[0],
+        )
+        share = _down(asked * (1 - root.amount / least_m3))
+        return _tank(problem, name, f'min_turnover = "{share:.0%}"', min_turnover=share)
     if root.limit == "max_starts":
         most = (problem.pumps[name].max_starts or 0) + round(root.amount)
         return _pump(problem, name, f"max_starts = {most}", max_starts=most)
@@ -138,6 +154,24 @@ def _tank(problem: SchedulingProblem, name: str, line: str, **changes: Any) -> C
 def _pump(problem: SchedulingProblem, name: str, line: str, **changes: Any) -> Cure:
     pumps = problem.pumps | {name: replace(problem.pumps[name], **changes)}
     return Cure(f"[pumps.{toml_key(name)}]\n{line}", replace(problem, pumps=pumps))
+
+
+def _source(problem: SchedulingProblem, name: str, root: Violation) -> Cure | None:
+    """For a limit that counts; one on a flow depends on the pumps, and gets advice instead."""
+    source = problem.sources[name]
+    if source.left(root.limit) is None:
+        return None
+    more = math.ceil(root.amount)
+    allowances = tuple(
+        replace(each, left=each.left + more) if each.limit == root.limit else each
+        for each in source.allowances
+    )
+    used = {"max_m3_per_day": source.use.today_m3, "max_m3_per_year": source.use.this_year_m3}
+    most = math.ceil(max(getattr(source.settings, root.limit), used.get(root.limit, 0))) + more
+    caution = "  # only if the licence allows it" if root.unit == "m3" else ""
+    sources = problem.sources | {name: replace(source, allowances=allowances)}
+    lines = f"[sources.{toml_key(name)}]\n{root.limit} = {most}{caution}"
+    return Cure(lines, replace(problem, sources=sources))
 
 
 def _station(problem: SchedulingProblem, name: str, key: str, cap: int) -> Cure:

@@ -1,4 +1,4 @@
-"""What a run costs: energy, demand charges and carbon, on the simulation's clock."""
+"""What a run costs: energy, demand charges, carbon and water, on the simulation's clock."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from connectors.errors import InputError, list_some
 from connectors.times import format_utc
 from scheduler_service.hydraulics.solving.simulation import Floats, History
 from scheduler_service.planning.formulation.pricing import PriceTable
+from scheduler_service.planning.formulation.sources import outflow_m3s
 from scheduler_service.planning.formulation.tiered_energy import (
     TieredMonth,
     tier_notes,
@@ -80,10 +81,11 @@ class Bill:
     demand_charge: float
     carbon: float
     carbon_kg: float | None
+    water: float = 0.0
 
     @property
     def total(self) -> float:
-        return self.energy + self.demand_charge + self.carbon
+        return self.energy + self.demand_charge + self.carbon + self.water
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Billing:
     carbon_kg: PriceTable | None  # per kWh
     carbon_price_per_kg: float
     tiered: tuple[TieredMonth, ...] = ()
+    water_per_m3: tuple[float, ...] = ()  # by reservoir
 
     @property
     def prices_with_carbon(self) -> PriceTable:
@@ -111,6 +114,9 @@ class Billing:
             demand_charge=sum(peak.cost(run) for peak in self.peaks),
             carbon=(kg or 0) * self.carbon_price_per_kg,
             carbon_kg=kg,
+            water=float(run.integrate(outflow_m3s(run)) @ self.water_per_m3)
+            if any(self.water_per_m3)
+            else 0.0,
         )
 
 
@@ -153,7 +159,9 @@ def build_billing(
         intensity, carbon_price = _intensity(site.carbon, start, end), site.carbon.price_per_kg
         carbon_kg = PriceTable.build([intensity.prices] * len(site.pumps), start, horizon_s)
         notes += intensity.notes
-    billing = Billing(prices, peaks, carbon_kg, carbon_price, tuple(tiered))
+    costs = {name: source.cost_per_m3 for name, source in site.sources.items()}
+    water_per_m3 = tuple(costs.get(name, 0.0) for name in site.network.reservoirs)
+    billing = Billing(prices, peaks, carbon_kg, carbon_price, tuple(tiered), water_per_m3)
     return billing, list(dict.fromkeys(notes))
 
 

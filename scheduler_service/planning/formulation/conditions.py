@@ -8,6 +8,7 @@ from connectors.errors import InputError, suggest
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone
 from scheduler_service.planning.formulation.billing import BillingNews
 from scheduler_service.planning.plan import Plan
+from scheduler_service.site.equipment import SourceUse, ValveHistory, ValveOutage
 from scheduler_service.site.model import PumpHistory, Window
 
 
@@ -44,6 +45,10 @@ class Conditions:
     link_states: Mapping[str, str] = field(default_factory=dict)
     outages: Mapping[str, Sequence[Window]] = field(default_factory=dict)
     forced_runs: Mapping[str, Sequence[Window]] = field(default_factory=dict)
+    valve_histories: Mapping[str, ValveHistory] = field(default_factory=dict)
+    valve_outages: Mapping[str, Sequence[ValveOutage]] = field(default_factory=dict)
+    source_use: Mapping[str, SourceUse] = field(default_factory=dict)  # up to the start
+    source_heads_m: Mapping[str, float] = field(default_factory=dict)  # of any reservoir
     forecasts: Sequence[Forecast] = ()
     extra_outflows_m3s: Mapping[str, float] = field(default_factory=dict)  # by tank, throughout
     early_margin: float = 0.0  # on demand, where it exceeds the site's, until a replan can react

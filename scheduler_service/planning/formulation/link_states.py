@@ -18,7 +18,7 @@ def starting_link_states(
     network, given = site.network, dict(conditions.link_states)
     open_ = network.controlled_links - given.keys() - set(known_pumps)
     plain = plain_state(network, site.clock.model_time_s(conditions.start)) if open_ else None
-    unsure = sorted(open_.difference(site.scheduled_pumps))
+    unsure = sorted(open_.difference(site.scheduled_links))
     if plain is None:
         why = "The model cannot be run up to this start in good time"
         guess = "as the model's file or its last timer has it"

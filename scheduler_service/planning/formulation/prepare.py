@@ -7,17 +7,24 @@ from datetime import timedelta
 
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
-from scheduler_service.hydraulics.editing.controls import Run, release_pumps
+from scheduler_service.hydraulics.editing.controls import Run, release_links, valve_setting
 from scheduler_service.hydraulics.editing.scenario import Scenario, scale_demand, stage
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.solving.simulation import Trace, replay
 from scheduler_service.planning.formulation.billing import build_billing
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.devices import (
+    PumpLimits,
+    ValveLimits,
+    from_shut_to_open,
+)
 from scheduler_service.planning.formulation.link_states import starting_link_states
 from scheduler_service.planning.formulation.pressure_limits import max_pressures, min_pressures
 from scheduler_service.planning.formulation.pricing import PriceTable
-from scheduler_service.planning.formulation.problem import PumpLimits, SchedulingProblem, TankLimits
+from scheduler_service.planning.formulation.problem import SchedulingProblem, TankLimits
 from scheduler_service.planning.formulation.recovery import with_recovery_bounds
+from scheduler_service.planning.formulation.sources import source_limits
+from scheduler_service.site.equipment import ValveHistory, ValveOutage
 from scheduler_service.site.model import PumpHistory, Site, Window
 
 _GAUGE_NOISE_M = 0.05
@@ -43,6 +50,11 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     histories |= conditions.histories
     levels_m = {name: tank.start_m for name, tank in tanks.items()}
     link_states, link_notes = starting_link_states(site, conditions, levels_m, histories)
+    valves = {name: _valve_limits(site, conditions, name) for name in network.scheduled_valves}
+    link_states |= {
+        n: valve_setting(v.history.state) for n, v in valves.items() if v.history.state is not None
+    }
+    heads_m = {name: each.head_m for name, each in site.sources.items() if each.head_m is not None}
     scenario = Scenario(
         clock=site.clock,
         start=conditions.start,
@@ -53,6 +65,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         forecasts=[f.on_clock(site.zones, conditions.start) for f in conditions.forecasts],
         link_states=link_states,
         extra_outflows_m3s=conditions.extra_outflows_m3s,
+        reservoir_heads_m=heads_m | dict(conditions.source_heads_m),
     )
     staged = stage(network, scenario)
     pumps = {
@@ -74,7 +87,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         if margin > planning.demand_margin:
             surge = ((1 + sign * margin) / lasting, conditions.early_margin_s)
             model = stage(network, replace(scenario, surge=surge))
-        return release_pumps(scale_demand(network, model, lasting), site.scheduled_pumps)
+        return release_links(scale_demand(network, model, lasting), site.scheduled_links)
 
     problem = SchedulingProblem(
         network=network,
@@ -84,7 +97,7 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         step_count=planning.horizon_s // planning.step_s,
         hydraulic_step_s=site.hydraulic_step_s,
         cyclic=planning.cyclic,
-        model=release_pumps(staged, site.scheduled_pumps),
+        model=release_links(staged, site.scheduled_links),
         demand_margin=margin,
         margin_lasts_s=planning.horizon_s
         if margin == planning.demand_margin
@@ -98,6 +111,17 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         stations=site.stations,
         min_pressure_m=min_pressure_m,
         max_pressure_m=max_pressure_m,
+        valves={name: valves[name] for name in site.scheduled_valves},
+        sources={
+            name: source_limits(
+                source,
+                conditions.source_use.get(name, source.use),
+                conditions.start,
+                planning.horizon_s,
+                site.zone,
+            )
+            for name, source in site.sources.items()
+        },
     )
     warnings = [
         *conditions.warnings,
@@ -132,19 +156,39 @@ def tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -
         if start_m > given.max_level_m:
             end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * given.band_m
     end_m = max(end_m, given.min_level_m)
-    return TankLimits(start_m, given.min_level_m, given.max_level_m, end_m, given.may_fill)
+    return TankLimits(
+        start_m,
+        given.min_level_m,
+        given.max_level_m,
+        end_m,
+        given.may_fill,
+        min_turnover=given.min_turnover,
+    )
+
+
+def _span(site: Site, conditions: Conditions, window: Window | ValveOutage) -> Run:
+    """Its part of the plan, which may be empty."""
+    return (
+        max(0, math.floor((window.start - conditions.start).total_seconds())),
+        min(site.planning.horizon_s, math.ceil((window.end - conditions.start).total_seconds())),
+    )
+
+
+def _valve_limits(site: Site, conditions: Conditions, name: str) -> ValveLimits:
+    valve = site.valves[name]
+    history: ValveHistory = conditions.valve_histories.get(name, valve.history)
+    outages = (*conditions.valve_outages.get(name, ()), *valve.outages)
+    holds = [(_span(site, conditions, outage), outage.state) for outage in outages]
+    holds = [(span, state) for span, state in holds if span[0] < span[1]]
+    states = dict.fromkeys([*from_shut_to_open(valve.states), *(state for _, state in holds)])
+    return ValveLimits(
+        tuple(states), len(valve.states), valve.max_switches, valve.bypass_of, history, tuple(holds)
+    )
 
 
 def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHistory) -> PumpLimits:
     def spans(windows: Iterable[Window]) -> tuple[Run, ...]:
-        origin, horizon_s = conditions.start, site.planning.horizon_s
-        clipped = (
-            (
-                max(0, math.floor((window.start - origin).total_seconds())),
-                min(horizon_s, math.ceil((window.end - origin).total_seconds())),
-            )
-            for window in windows
-        )
+        clipped = (_span(site, conditions, window) for window in windows)
         return tuple((start_s, end_s) for start_s, end_s in clipped if start_s < end_s)
 
     pump = site.pumps[name]
@@ -157,6 +201,8 @@ def _pump_limits(site: Site, conditions: Conditions, name: str, history: PumpHis
         history=history,
         outages=spans([*pump.outages, *conditions.outages.get(name, ())]),
         forced_runs=spans([*pump.forced_runs, *conditions.forced_runs.get(name, ())]),
+        speed_range=pump.speed_range,
+        flow_window=pump.flow_window,
     )
 
 

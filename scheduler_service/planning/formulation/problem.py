@@ -1,6 +1,7 @@
 """One scheduling task, complete: the staged model, the prices and every limit."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -9,16 +10,22 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from scheduler_service.hydraulics.editing.controls import Run, impose_runs
+from connectors.times import DAY_S
+from scheduler_service.hydraulics.editing.controls import (
+    Run,
+    ValveState,
+    impose_switches,
+    pump_setting,
+    valve_setting,
+)
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.billing import Billing
+from scheduler_service.planning.formulation.devices import PumpLimits, Schedule, ValveLimits
 from scheduler_service.planning.formulation.pricing import PriceTable
-from scheduler_service.site.model import PumpHistory
+from scheduler_service.planning.formulation.sources import SourceLimits
 from scheduler_service.site.schema import Station
-
-Schedule = NDArray[np.uint8]  # a row for each scheduled pump, a column for each step; 1 is on
 
 PRESSURE_TOLERANCE_M = 1e-5  # a valve set to the limit itself must not fail on rounding
 CUT_OFF_M = 1e4  # a pressure this far under its limit means that no source reaches the junction
@@ -27,18 +34,6 @@ _MANY_STEPS, _ENOUGH_STEPS = 100, 48
 _COARSEST_STEP_S = 3600
 _LEAST_FLOW_M3S = 1e-4
 _LEAST_SHARE_OF_CURVE = 0.005
-
-
-@dataclass(frozen=True)
-class PumpLimits:
-    speed: float
-    max_starts: int | None
-    min_run_s: int
-    min_rest_s: int
-    start_cost: float
-    history: PumpHistory
-    outages: tuple[Run, ...]
-    forced_runs: tuple[Run, ...]
 
 
 @dataclass(frozen=True)
@@ -61,6 +56,7 @@ class TankLimits:
     highest_m: float = math.inf
     clearance: Clearance = field(default_factory=Clearance)
     is_waived: bool = False  # none of these limits applies, nor do its floor and top
+    min_turnover: float = 0.0
 
     def band_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
         """The lowest and highest level allowed at each time."""
@@ -91,6 +87,23 @@ class SchedulingProblem:
     stations: dict[str, Station]
     min_pressure_m: Floats  # by junction; infinite where there is no limit
     max_pressure_m: Floats
+    valves: dict[str, ValveLimits] = field(default_factory=dict)  # the scheduled ones
+    sources: dict[str, SourceLimits] = field(default_factory=dict)
+    is_lenient: bool = False  # sources' limits, flow windows and turnover may be broken
+
+    @property
+    def links(self) -> list[str]:
+        """The rows of a schedule."""
+        return [*self.pumps, *self.valves]
+
+    @property
+    def has_water_limits(self) -> bool:
+        """Whether `is_lenient` would change anything."""
+        return (
+            any(source.settings.has_limits for source in self.sources.values())
+            or any(pump.flow_window for pump in self.pumps.values())
+            or any(tank.min_turnover for tank in self.tanks.values())
+        )
 
     @property
     def horizon_s(self) -> int:
@@ -136,12 +149,41 @@ class SchedulingProblem:
         largest_m3s = max((flow for flow, _ in self.network.pumps[pump].head_curve), default=0)
         return max(_LEAST_FLOW_M3S, _LEAST_SHARE_OF_CURVE * largest_m3s)
 
+    def least_outflows_m3(self, tank: str) -> list[tuple[int, int, float]]:
+        """For each 24 hours of the plan, or what remains of it: the start, the end and that volume."""
+        shape, limits = self.network.tanks[tank], self.tanks[tank]
+        per_s = limits.min_turnover * shape.volume_m3(shape.top_m) / DAY_S
+        spans = [(s, min(s + DAY_S, self.horizon_s)) for s in range(0, self.horizon_s, DAY_S)]
+        return [(a, b, per_s * (b - a)) for a, b in spans if per_s and not limits.is_waived]
+
+    def is_starting(
+        self, pump: str, codes: Schedule, times_s: NDArray[np.int64]
+    ) -> NDArray[np.bool_]:
+        """At which of these times a pump may still be waiting for a valve that follows it."""
+        steps = np.minimum(times_s // self.step_s, self.step_count - 1)
+        is_start = np.diff((codes > 0).astype(int), prepend=0)[steps] > 0
+        return is_start & (times_s % self.step_s < self.network.start_lag_s(pump))
+
+    def rows_of(self, links: Collection[str]) -> NDArray[np.bool_]:
+        return np.array([link in links for link in self.links], dtype=bool)
+
+    def keeping(self, links: Collection[str]) -> "SchedulingProblem":
+        """With the limits of these pumps and valves alone. The models stay as they are."""
+        pumps = {name: pump for name, pump in self.pumps.items() if name in links}
+        return replace(
+            self, pumps=pumps, valves={n: v for n, v in self.valves.items() if n in links}
+        )
+
     def moment(self, time_s: float) -> datetime:
         return self.start + timedelta(seconds=float(time_s))
 
     def runs(self, schedule: Schedule) -> dict[str, list[Run]]:
-        rows = zip(self.pumps, schedule, strict=True)
+        rows = zip(self.pumps, schedule[: len(self.pumps)], strict=True)
         return {name: find_runs(row > 0, self.boundaries_s) for name, row in rows}
+
+    def valve_states(self, schedule: Schedule) -> dict[str, list[ValveState]]:
+        rows = zip(self.valves.items(), schedule[len(self.pumps) :].tolist(), strict=True)
+        return {name: [valve.states[code] for code in codes] for (name, valve), codes in rows}
 
     def model_at(self, demand_factor: float) -> InpFile:
         return self.model if demand_factor == 1 else self.margin_models[demand_factor]
@@ -150,10 +192,15 @@ class SchedulingProblem:
         return self.tanks if demand_factor == 1 else self.margin_tanks
 
     def scheduled_model(self, schedule: Schedule, demand_factor: float = 1.0) -> InpFile:
-        speeds = {name: pump.speed for name, pump in self.pumps.items()}
-        return impose_runs(
-            self.model_at(demand_factor), self.runs(schedule), speeds, self.horizon_s
-        )
+        switches = {}
+        for link, codes in zip(self.links, schedule, strict=True):
+            steps = np.flatnonzero(np.diff(codes.astype(int), prepend=-1))
+            if link in self.pumps:
+                settings = map(pump_setting, self.pumps[link].speeds(codes[steps]).tolist())
+            else:
+                settings = map(valve_setting, (self.valves[link].states[c] for c in codes[steps]))
+            switches[link] = dict(zip((steps * self.step_s).tolist(), settings, strict=True))
+        return impose_switches(self.model_at(demand_factor), switches)
 
 
 def find_runs(running: NDArray[np.bool_], edges_s: NDArray[np.int64]) -> list[Run]:

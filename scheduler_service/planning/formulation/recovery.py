@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scheduler_service.hydraulics.analysis.supply import trace_supply
+from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.solving.simulation import Trace, replay
 from scheduler_service.planning.formulation.fallbacks import from_own_controls, with_pumps
 from scheduler_service.planning.formulation.problem import SchedulingProblem
@@ -21,9 +21,10 @@ def with_recovery_bounds(
     high = [name for name, t in tanks.items() if t.start_m > t.max_m + tolerance_m]
     if not (low or high):
         return problem
-    supply, schedule = trace_supply(problem.network), from_own_controls(problem, own_controls)
+    layout, schedule = study_layout(problem.network), from_own_controls(problem, own_controls)
     for names, running in ((high, False), (low, True)):
-        feeders = {pump for name in names for pump in supply.feeders(name)}
+        feeders = {pump for name in names for pump in layout.supply.feeders(name)}
+        feeders |= {valve for name in names for valve in layout.zone_of_tank(name).valves}
         schedule = with_pumps(problem, schedule, feeders, running)
     trace = replay(problem.network, problem.scheduled_model(schedule), time_limit_s)
     for name in (*low, *high):

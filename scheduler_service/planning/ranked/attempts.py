@@ -10,8 +10,9 @@ from scheduler_service.hydraulics.analysis.control_zones import ControlZone, Lay
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.prepare import Prepared, tank_limits
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.formulation.recovery import with_recovery_bounds
 from scheduler_service.planning.plan import Violation
 from scheduler_service.planning.ranked.severity import Severity, concerns, severity
@@ -118,7 +119,5 @@ class Attempts:
     def _graded(self, problem: SchedulingProblem, result: Verified) -> Attempt:
         if result.trace.stopped_because is None:
             self._traces[id(problem.model), result.schedule.tobytes()] = problem.model, result.trace
-        stated = replace(
-            self.stated, pumps={name: self.stated.pumps[name] for name in problem.pumps}
-        )
+        stated = self.stated.keeping(problem.links)
         return Attempt(problem, result, audit(stated, result.schedule, result.trace))

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone, Layout
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.problem import (
     Clearance,
-    Schedule,
     SchedulingProblem,
     TankLimits,
     find_runs,
@@ -94,38 +94,57 @@ def without_margin_for(problem: SchedulingProblem, tanks: Iterable[str]) -> Sche
 def pinned(
     problem: SchedulingProblem, schedule: Schedule, steps: Mapping[str, int]
 ) -> SchedulingProblem:
-    """Hold each pump to the schedule for its number of steps. An outage or forced run outranks it."""
-    pumps = dict(problem.pumps)
-    for (name, limits), row in zip(problem.pumps.items(), schedule, strict=True):
-        edges_s = problem.boundaries_s
+    """Hold each link to the schedule for its number of steps. An outage or forced run outranks it."""
+    pumps, valves, edges_s = dict(problem.pumps), dict(problem.valves), problem.boundaries_s
+    for name, row in zip(problem.links, schedule, strict=True):
         is_held = np.arange(problem.step_count) < steps.get(name, 0)
+        spells = [
+            (span, code)
+            for code in np.unique(row[is_held]).tolist()
+            for span in find_runs(is_held & (row == code), edges_s)
+        ]
+        if name in valves:
+            valve = valves[name]
+            holds = () if valve.bypass_of else ((span, valve.states[code]) for span, code in spells)
+            valves[name] = replace(valve, holds=(*valve.holds, *holds))
+            continue
+        limits = pumps[name]
         for start_s, end_s in (*limits.outages, *limits.forced_runs):
             is_held &= (edges_s[1:] <= start_s) | (edges_s[:-1] >= end_s)
+        speeds = ((span, float(limits.speeds(c))) for span, c in spells if c and limits.speed_range)
         pumps[name] = replace(
             limits,
             forced_runs=(*limits.forced_runs, *find_runs(is_held & (row > 0), edges_s)),
             outages=(*limits.outages, *find_runs(is_held & (row == 0), edges_s)),
+            held_speeds=(*limits.held_speeds, *speeds),
         )
-    return replace(problem, pumps=pumps)
+    return replace(problem, pumps=pumps, valves=valves)
 
 
 def without_switching_limits(
-    problem: SchedulingProblem, pumps: Collection[str]
+    problem: SchedulingProblem, links: Collection[str]
 ) -> SchedulingProblem:
-    free = {
-        name: replace(limits, max_starts=None, min_run_s=0, min_rest_s=0)
+    pumps = {
+        name: replace(
+            limits,
+            max_starts=None,
+            min_run_s=0,
+            min_rest_s=0,
+            speed_range=limits.speed_range and replace(limits.speed_range, max_changes=None),
+        )
         for name, limits in problem.pumps.items()
-        if name in pumps
+        if name in links
     }
-    return replace(problem, pumps=problem.pumps | free)
+    valves = {n: replace(v, max_switches=None) for n, v in problem.valves.items() if n in links}
+    return replace(problem, pumps=problem.pumps | pumps, valves=problem.valves | valves)
 
 
 def frozen(
-    problem: SchedulingProblem, schedule: Schedule, pumps: Collection[str]
+    problem: SchedulingProblem, schedule: Schedule, links: Collection[str]
 ) -> SchedulingProblem:
-    """Hold these pumps to the schedule throughout, whatever their switching limits."""
-    steps = dict.fromkeys(pumps, problem.step_count)
-    return pinned(without_switching_limits(problem, pumps), schedule, steps)
+    """Hold these pumps and valves to the schedule throughout, whatever their switching limits."""
+    steps = dict.fromkeys(links, problem.step_count)
+    return pinned(without_switching_limits(problem, links), schedule, steps)
 
 
 def with_reachable_ends(problem: SchedulingProblem, result: Verified) -> SchedulingProblem:

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.fallbacks import (
     from_own_controls,
     with_pumps,
     within_limits,
 )
-from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.ranked import easing
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
 
@@ -64,9 +64,14 @@ def _best_effort(attempts: Attempts, attempt: Attempt) -> Attempt:
     }
     problem = easing.without_margin_for(easing.with_tanks(problem, tanks), tanks)
     searched = attempts.search(problem, [attempt.schedule], _BEST_EFFORT_SHARE)
-    attempt = _best_by_zone(attempts, searched, [attempt.schedule])
+    others = [attempt.schedule]
+    if problem.has_water_limits and attempts.total_severity(searched).supply:
+        # A search weighs a licence against an empty tank, but the ranking must not.
+        lenient = replace(problem, is_lenient=True)
+        others.append(attempts.search(lenient, others, _EASED_SHARE).schedule)
+    attempt = _best_by_zone(attempts, searched, others)
     troubled = attempts.zones_of(attempt.serious)
-    held = {pump for zone in troubled for pump in zone.pumps}
+    held = {link for zone in troubled for link in zone.links}
     if attempt.holds or not troubled or held >= problem.pumps.keys():
         return _admitted(attempts, attempt)
     # A search ranks any breach before any cost, so the rest is searched without these zones.
@@ -95,7 +100,7 @@ def _fallbacks(attempts: Attempts, attempt: Attempt) -> Iterator[Schedule]:
     """The model's own controls on the grid, and the troubled zones' pumps flat out and stopped."""
     problem = attempt.problem
     yield from_own_controls(problem, attempts.prepared.own_controls)
-    pumps = [pump for zone in attempts.zones_of(attempt.serious) for pump in zone.pumps]
+    pumps = [link for zone in attempts.zones_of(attempt.serious) for link in zone.links]
     yield with_pumps(problem, attempt.schedule, pumps, True)
     if any(breach.limit in ("full", "max_level", "max_pressure") for breach in attempt.serious):
         yield with_pumps(problem, attempt.schedule, pumps, False)
@@ -108,7 +113,7 @@ def _best_by_zone(attempts: Attempts, attempt: Attempt, others: Sequence[Schedul
     def spliced(rows: Sequence[tuple[ControlZone, Schedule]]) -> Attempt:
         schedule = attempt.schedule.copy()
         for zone, source in rows:
-            inside = np.isin(list(problem.pumps), zone.pumps)
+            inside = problem.rows_of(zone.links)
             schedule[inside] = source[inside]
         schedule = schedule if problem.cyclic else within_limits(problem, schedule)
         known = (each for each in tried if np.array_equal(each.schedule, schedule))

@@ -1,33 +1,36 @@
-"""Pose a problem again with some of its pumps left to the model's own controls."""
+"""Pose a problem again with some of its pumps and valves left to the model's own controls."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from scheduler_service.hydraulics.editing.controls import release_pumps
+from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.fallbacks import own_valve_states
 from scheduler_service.planning.formulation.prepare import Prepared, prepare
 from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
 from scheduler_service.planning.verify import Verified, audit, switching_violations, verify
+from scheduler_service.planning.verify_equipment import EquipmentAudit
 from scheduler_service.site.model import Site
 
 
 def may_be_left(problem: SchedulingProblem, own_controls: Trace) -> list[str]:
-    """The pumps whose own controls keep their switching limits. No control knows of an outage."""
+    """The links whose own controls keep their switching limits. No control knows of an outage."""
     runs = {
         name: find_runs(own_controls.pump_kw[:-1, column] > 0, own_controls.time_s)
         for (name, limits), column in zip(problem.pumps.items(), problem.pump_columns, strict=True)
         if not (limits.outages or limits.forced_runs)
     }
     breaking = {violation.asset for violation in switching_violations(problem, runs)}
-    return [name for name in runs if name not in breaking and own_controls.stopped_because is None]
-
-
-def leaving(site: Site, pumps: Collection[str]) -> Site:
-    left = {name: replace(site.pumps[name], scheduled=False) for name in pumps}
-    return replace(site, pumps=site.pumps | left)
+    states = own_valve_states(problem, own_controls)
+    valves = [
+        name
+        for name, valve in problem.valves.items()
+        if not (valve.holds or any(EquipmentAudit(problem).switches(name, states[name])))
+    ]
+    is_whole = own_controls.stopped_because is None
+    return [name for name in (*runs, *valves) if name not in breaking and is_whole]
 
 
 def posed_for(
@@ -36,16 +39,15 @@ def posed_for(
     """These limits, on a site that schedules fewer pumps."""
     margin_models = prepare(site, conditions).problem.margin_models if limits.demand_margin else {}
     return replace(
-        limits,
-        pumps={name: limits.pumps[name] for name in site.scheduled_pumps},
-        model=release_pumps(prepared.own_model, site.scheduled_pumps),
+        limits.keeping(site.scheduled_links),
+        model=release_links(prepared.own_model, site.scheduled_links),
         margin_models=margin_models,
     )
 
 
 def all_on_own_controls(problem: SchedulingProblem, own_controls: Trace) -> Verified:
     """For a problem with no scheduled pump."""
-    nothing = np.zeros((0, problem.step_count), dtype=np.uint8)
+    nothing = np.zeros((0, problem.step_count), dtype=np.uint16)
     if problem.demand_margin:
         return verify(problem, nothing)
     return Verified(nothing, own_controls, audit(problem, nothing, own_controls))

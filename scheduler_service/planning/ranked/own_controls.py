@@ -15,6 +15,7 @@ from scheduler_service.planning.ranked.severity import (
     severity,
 )
 from scheduler_service.planning.verify import hydraulic_violations, start_times_s
+from scheduler_service.planning.verify_equipment import SOURCE_LIMITS
 
 SOON_S = 2 * HOUR_S  # a later breach is left to the replans that come before it
 
@@ -38,7 +39,15 @@ def better_on_own_controls(
     on_pumps = [
         breach
         for breach in attempt.serious
-        if breach.limit not in (*TANK_LIMITS, *PRESSURE_LIMITS, "max_kw", "max_running")
+        if breach.limit
+        not in (
+            *TANK_LIMITS,
+            *PRESSURE_LIMITS,
+            *SOURCE_LIMITS,
+            "min_turnover",
+            "max_kw",
+            "max_running",
+        )
         and breach.asset is not None
         and breach.time < stated.start + timedelta(seconds=soon_s)
     ]

@@ -1,5 +1,6 @@
 """How badly a run breaks its limits, for each control zone."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scheduler_service.hydraulics.analysis.control_zones import ControlZone
 from scheduler_service.hydraulics.solving.simulation import History
 from scheduler_service.planning.formulation.problem import CUT_OFF_M, SchedulingProblem
 from scheduler_service.planning.plan import Violation
+from scheduler_service.planning.verify_equipment import SOURCE_LIMITS
 
 TANK_LIMITS = ("empty", "full", "min_level", "max_level", "end_level")
 PRESSURE_LIMITS = ("min_pressure", "max_pressure")
@@ -19,6 +21,7 @@ _STATION_LIMITS = ("max_kw", "max_running")
 # of a fault, 0.75 m of pressure, or 1.5% of a tank's range for an hour.
 MATERIAL = 0.15
 _PER_PRESSURE_M, _PER_RANGE_HOUR = 0.2, 10.0
+_PER_E_FOLD = 0.5  # for a licence, where no one volume suits every site: a third more is material
 _ANY = 0.2  # added where even the briefest breach matters
 
 
@@ -26,8 +29,8 @@ class Severity(NamedTuple):
     """Compares as the limits rank: the first that differs decides."""
 
     supply: float = 0.0  # a tank empties or spills, customers are cut off, pipes are overloaded
-    equipment: float = 0.0  # outages, station caps and switching limits
-    service: float = 0.0  # the user's bands and least pressures
+    equipment: float = 0.0  # outages, station caps, switching limits and the sources' limits
+    service: float = 0.0  # the user's bands, least pressures and turnover
 
     def is_clearly_worse_than(self, other: "Severity") -> bool:
         gaps = (ours - theirs for ours, theirs in zip(self, other, strict=True))
@@ -38,13 +41,15 @@ def concerns(problem: SchedulingProblem, zone: ControlZone, violation: Violation
     """A violation with no asset, such as a failed solve, concerns every zone."""
     if violation.asset is None:
         return True
-    if violation.limit in TANK_LIMITS:
+    if violation.limit in SOURCE_LIMITS:
+        return violation.asset in zone.sources
+    if violation.limit in (*TANK_LIMITS, "min_turnover"):
         return violation.asset in zone.tanks
     if violation.limit in PRESSURE_LIMITS:
         return violation.asset in zone.junctions
     if violation.limit in _STATION_LIMITS:
         return bool(set(problem.stations[violation.asset].pumps) & set(zone.pumps))
-    return violation.asset in zone.pumps
+    return violation.asset in zone.links
 
 
 def severity(
@@ -64,6 +69,11 @@ def severity(
         elif each.limit == "min_pressure":
             supply += _ANY * (each.amount > CUT_OFF_M)
             service += _PER_PRESSURE_M * min(each.amount, 100)
+        elif each.limit == "min_turnover":
+            tank = problem.network.tanks[each.asset or ""]
+            service += counts_levels * each.amount / tank.volume_m3(tank.top_m)
+        elif each.unit in ("m3", "L/s"):
+            equipment += _ANY + math.log1p(each.amount) * _PER_E_FOLD
         elif each.limit in ("delivery", "convergence", "simulation"):
             equipment += max(each.amount / HOUR_S, 0.01)
         else:
@@ -81,7 +91,11 @@ def in_order_of_rank(violations: Iterable[Violation]) -> list[Violation]:
             return 0
         if violation.limit == "end_level":
             return 3
-        return 2 if violation.limit in ("min_level", "max_level", "min_pressure") else 1
+        return (
+            2
+            if violation.limit in ("min_level", "max_level", "min_pressure", "min_turnover")
+            else 1
+        )
 
     return sorted(violations, key=lambda violation: (rank(violation), violation.time))
 

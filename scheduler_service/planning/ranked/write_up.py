@@ -26,6 +26,9 @@ def write_up_attempt(attempts: Attempts, attempt: Attempt, issued_at: datetime) 
         update={
             "evaluations": sum(each.summary.evaluations for each in searches),
             "elapsed_s": round(sum(each.summary.elapsed_s for each in searches), 2),
+            "simulated_days": round(sum(each.summary.simulated_days or 0 for each in searches), 1),
+            "lower_bound": None,  # a replan is held to the published runs, and its bound with it
+            "gap_percent": None,
         }
     )
     result = replace(attempt.result, violations=attempt.breaches)

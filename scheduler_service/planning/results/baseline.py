@@ -18,7 +18,8 @@ def compare(
 ) -> Baseline | None:
     """Charge the own controls for ending with less water than the plan, or credit them for more.
 
-    That water is priced at the energy it took to lift it and the period's mean price.
+    That water is priced at the energy it took to lift it and the period's mean price, plus what its
+    sources charge.
     """
     if own.stopped_because is not None:
         return None
@@ -28,7 +29,9 @@ def compare(
     for (name, pump), column in zip(problem.pumps.items(), problem.pump_columns, strict=True):
         runs = find_runs(own.pump_kw[:-1, column] > 0, own.time_s)
         cost += pump.start_cost * len(start_times_s(problem, name, runs))
-    adjustment = _storage_adjustment(network, own, planned, problem.prices.mean_per_kwh)
+    adjustment = _storage_adjustment(
+        network, own, planned, problem.prices.mean_per_kwh, problem.billing.water_per_m3
+    )
     violations = [v for v in hydraulic_violations(problem, own) if v.limit != "end_level"]
     # Controls that let a tank run dry are cheap because they do not deliver the water.
     comparable = valid and not any(v.limit in ("empty", "convergence") for v in violations)
@@ -78,16 +81,25 @@ def pressure_extremes(problem: SchedulingProblem, run: Trace) -> Pressures | Non
 
 
 def _storage_adjustment(
-    network: Network, own: History, planned: History, price_per_kwh: Floats
+    network: Network,
+    own: History,
+    planned: History,
+    price_per_kwh: Floats,
+    water_per_m3: Sequence[float] = (),
 ) -> float:
     """What the own controls would pay to end with the planned run's storage."""
     ends = zip(network.tanks.values(), planned.level_m[-1], own.level_m[-1], strict=True)
     extra_m3 = np.array([tank.volume_m3(a) - tank.volume_m3(b) for tank, a, b in ends])
-    return float(extra_m3 @ stored_water_values(network, [own, planned], price_per_kwh))
+    return float(
+        extra_m3 @ stored_water_values(network, [own, planned], price_per_kwh, water_per_m3)
+    )
 
 
 def stored_water_values(
-    network: Network, traces: Sequence[History], price_per_kwh: Floats
+    network: Network,
+    traces: Sequence[History],
+    price_per_kwh: Floats,
+    water_per_m3: Sequence[float] = (),
 ) -> Floats:
     """What it cost to bring a cubic metre to each tank, through every pump on the way."""
     zones = pressure_zones(network)
@@ -101,6 +113,8 @@ def stored_water_values(
     balance, zone_costs = np.eye(count) * 1e-9, np.zeros(count)
     for name, volume_m3 in zip(network.reservoirs, supplied_m3, strict=True):
         balance[zones[name], zones[name]] += volume_m3
+    for name, volume_m3, price in zip(network.reservoirs, supplied_m3, water_per_m3, strict=False):
+        zone_costs[zones[name]] += volume_m3 * price
     for name, volume_m3, cost in zip(network.pumps, pumped_m3, costs, strict=True):
         source, target = zones[network.links[name].start], zones[network.links[name].end]
         balance[target, target] += volume_m3

@@ -15,11 +15,24 @@ def money(amount: float, currency: str | None) -> str:
 def costs(plan: Plan) -> Iterator[str]:
     shown = partial(money, currency=plan.currency)
     cost = plan.cost
-    extras = {"demand charges": cost.demand_charge, "starts": cost.starts, "carbon": cost.carbon}
+    extras = {
+        "demand charges": cost.demand_charge,
+        "starts": cost.starts,
+        "carbon": cost.carbon,
+        "water": cost.water,
+        "changes of speed": cost.speed_changes,
+    }
     within = " and ".join(
         f"{shown(amount)} for {name}" for name, amount in extras.items() if amount
     )
     yield f"Cost: {shown(cost.total)} for {plan.energy_kwh:,.0f} kWh{within and f', with {within}'}."
+    if (bound := plan.search.lower_bound) is not None:
+        yield (
+            f"No valid schedule on these steps costs less than {shown(bound)}, so this one is within "
+            f"{plan.search.gap_percent:.2g}% of the cheapest."
+            if plan.search.gap_percent
+            else "It is proven to be the cheapest valid schedule on these steps."
+        )
     for name, meter in plan.meters.items():
         for peak in meter.demand_charges:
             yield (

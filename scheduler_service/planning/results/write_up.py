@@ -6,13 +6,15 @@ from datetime import datetime
 import numpy as np
 
 from connectors.errors import list_some
-from connectors.times import format_duration
+from connectors.times import DAY_S, format_duration
 from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning import plan as document
 from scheduler_service.planning.formulation.prepare import Prepared
 from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
 from scheduler_service.planning.results.baseline import compare, pressure_extremes
+from scheduler_service.planning.results.equipment import licence_outlook, source_plans, valve_plans
 from scheduler_service.planning.verify import Verified, recovery_row, start_times_s
+from scheduler_service.planning.verify_equipment import speed_change_times_s
 from scheduler_service.site.model import Site
 
 _THIN_RESERVE = 0.02  # of a tank's range
@@ -33,7 +35,11 @@ def write_up(
         step_s=problem.step_s,
         feasible=feasible,
         violations=result.violations,
-        warnings=[*prepared.warnings, *_observations(problem, trace, feasible)],
+        warnings=[
+            *prepared.warnings,
+            *_observations(problem, trace, feasible),
+            *licence_outlook(problem, trace),
+        ],
         currency=site.currency,
         cost=cost,
         energy_kwh=round(sum(pump.energy_kwh for pump in pumps.values()), 3),
@@ -42,7 +48,9 @@ def write_up(
         baseline=compare(problem, prepared.own_controls, trace, cost.total, feasible),
         demand_margin=None,
         pumps=pumps,
-        tanks=_tank_plans(problem, trace),
+        valves=valve_plans(site, problem, result),
+        sources=source_plans(site, problem, trace),
+        tanks=_tank_plans(site, problem, trace),
         pressures=pressure_extremes(problem, trace),
         search=search,
     )
@@ -50,7 +58,14 @@ def write_up(
 
 def cost_of(problem: SchedulingProblem, result: Verified) -> document.Cost:
     bill = problem.billing.bill(result.trace)
-    parts = {key: round(getattr(bill, key), 6) for key in ("energy", "demand_charge", "carbon")}
+    parts = {
+        key: round(getattr(bill, key), 6) for key in ("energy", "demand_charge", "carbon", "water")
+    }
+    parts["speed_changes"] = sum(
+        pump.speed_range.change_cost * len(speed_change_times_s(problem, name, codes))
+        for (name, pump), codes in zip(problem.pumps.items(), result.schedule, strict=False)
+        if pump.speed_range
+    )
     starts = sum(
         problem.pumps[name].start_cost * len(start_times_s(problem, name, runs))
         for name, runs in problem.runs(result.schedule).items()
@@ -66,8 +81,20 @@ def _pump_plans(
     energies_kwh = trace.integrate(trace.pump_kw) / 3600
     step_prices = problem.billing.prices.per_kw(problem.boundaries_s) * 3600 / problem.step_s
     step_kw = trace.means(trace.pump_kw, problem.boundaries_s)
-    plans = {}
+    step_lps = 1000 * trace.means(trace.pump_flow_m3s, problem.boundaries_s)
+    step_head_m = trace.means(trace.pump_head_m, problem.boundaries_s)
+    network, codes, plans = (
+        problem.network,
+        dict(zip(problem.pumps, result.schedule, strict=False)),
+        {},
+    )
     for column, (name, pump) in enumerate(site.pumps.items()):
+        speeds = (step_kw[:, column] > 0) * network.pumps[name].speed
+        speeds = problem.pumps[name].speeds(codes[name]) if name in codes else speeds
+        outlet = (network.junctions | network.tanks).get(network.links[name].end)
+        pressure_m = step_head_m[:, column] - (
+            outlet.elevation_m if outlet else step_head_m[:, column]
+        )
         runs = planned.get(name, find_runs(trace.pump_kw[:-1, column] > 0, trace.time_s))
         plans[name] = document.PumpPlan(
             runs=[document.Run(start=problem.moment(a), end=problem.moment(b)) for a, b in runs],
@@ -79,6 +106,10 @@ def _pump_plans(
             cost=round(costs[column], 6),
             price_per_kwh=step_prices[:, column].round(8).tolist(),
             power_kw=step_kw[:, column].round(2).tolist(),
+            label=site.link_labels.get(name),
+            speeds=speeds.tolist() if pump.speed_range else None,
+            flow_lps=step_lps[:, column].round(2).tolist(),
+            discharge_pressure_m=pressure_m.round(2).tolist(),
         )
     return plans
 
@@ -110,13 +141,22 @@ def _meter_plans(
     }
 
 
-def _tank_plans(problem: SchedulingProblem, trace: Trace) -> dict[str, document.TankPlan]:
+def _tank_plans(
+    site: Site, problem: SchedulingProblem, trace: Trace
+) -> dict[str, document.TankPlan]:
+    daily_m3 = trace.integrate((-trace.tank_inflow_m3s).clip(0)) * DAY_S / problem.horizon_s
+    turnovers = {
+        name: float(out_m3) / max(tank.volume_m3(tank.top_m), 1e-6)
+        for (name, tank), out_m3 in zip(problem.network.tanks.items(), daily_m3, strict=True)
+    }
     return {
         name: document.TankPlan(
             level_m=np.interp(problem.boundaries_s, trace.time_s, level_m).round(4).tolist(),
             min_level_m=round(limits.min_m, 4),
             max_level_m=round(limits.max_m, 4),
             end_level_m=round(limits.end_m, 4),
+            turnover_percent=round(100 * turnovers[name], 1),
+            label=site.node_labels.get(name),
         )
         for (name, limits), level_m in zip(problem.tanks.items(), trace.level_m.T, strict=True)
     }

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scheduler_service.hydraulics.editing.controls import impose_runs, release_pumps
+from scheduler_service.hydraulics.editing.controls import impose_runs, release_links
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone
 from scheduler_service.hydraulics.editing.scenario import ModelClock, Scenario, stage
 from scheduler_service.hydraulics.model.inp import format_time
@@ -53,7 +53,7 @@ def test_a_schedule_overrules_controls_rules_and_speed_patterns(tmp_path):
         PUMPS="A Well Out HEAD lift PATTERN flat\nB Well Out HEAD lift",
         RULES="RULE 1\nIF TANK Tower LEVEL > 0\nTHEN PUMP A STATUS IS OPEN",
     )
-    inp = impose_runs(release_pumps(inp, ["A"]), {"A": [(7200, 14400)]}, {"A": 1}, 86400)
+    inp = impose_runs(release_links(inp, ["A"]), {"A": [(7200, 14400)]}, {"A": 1}, 86400)
     assert hours_running(network, inp, "A") == "..##" + "." * 20
     assert [row[1] for row in inp.rows("CONTROLS")].count("B") == 2
 
@@ -72,7 +72,7 @@ def test_a_rules_actions_on_other_links_survive(tmp_path, actions):
         "IF SYSTEM CLOCKTIME >= 6 AM\nAND SYSTEM CLOCKTIME < 9 AM\nOR SYSTEM CLOCKTIME >= 8 PM"
     )
     network, inp = staged(tmp_path, CONTROLS="", RULES=f"RULE 1\n{condition}\n{actions}")
-    released = release_pumps(inp, ["A"])
+    released = release_links(inp, ["A"])
     assert hours_running(network, inp, "B") == "######...###########...."
     assert hours_running(network, released, "B") == "######...###########...."
     assert set(hours_running(network, impose_runs(released, {"A": []}, {"A": 1}, 86400), "A")) == {
@@ -84,7 +84,7 @@ def test_a_stated_speed_is_used(tmp_path):
     network, inp = staged(tmp_path)
     flows = []
     for speed in (1, 0.9):
-        scheduled = impose_runs(release_pumps(inp, ["A"]), {"A": [(0, 86400)]}, {"A": speed}, 86400)
+        scheduled = impose_runs(release_links(inp, ["A"]), {"A": [(0, 86400)]}, {"A": speed}, 86400)
         trace = replay(network, scheduled)
         flow, lift = trace.pump_flow_m3s[0, 0] * 1000, trace.pump_lift_m[0, 0]
         assert lift == pytest.approx(64 * speed**2 - 16 * (flow / 50) ** 2, rel=1e-3)

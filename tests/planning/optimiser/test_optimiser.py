@@ -113,7 +113,7 @@ def test_repair_satisfies_the_final_check(village, seed, max_starts, least_h, cy
     problem = replace(village, pumps=pumps, cyclic=cyclic)
     schedules = np.ascontiguousarray(random_bits(np.random.default_rng(seed), 10, (2, 24)))
     evaluator = Evaluator(problem)
-    broken, _ = evaluator.count_switching(schedules)
+    broken = evaluator.count_switching(schedules).broken
     assert (broken == 0).mean() > 0.7
     for schedule in schedules[broken == 0]:
         assert not switching_violations(problem, problem.runs(schedule))

@@ -3,12 +3,14 @@
 import math
 import time
 
-from scheduler_service.planning.formulation.problem import Schedule
+from scheduler_service.planning.optimiser.evaluation.coding import CodeTable
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
+from scheduler_service.search.protocol import Bits
 
 # Kept back before the deadline, to even out pump use and verify: seconds, plus whole runs.
 _CLOSING_S = 0.05
 _CLOSING_RUNS = 5
+_MOST_FRESH = 20
 
 
 class Budget:
@@ -20,7 +22,8 @@ class Budget:
         self.timed = timed
         self.evaluations = 0.0
         self.best: Trial | None = None
-        self.fully_enumerated = False  # every schedule has been considered
+        self.fresh: list[Trial] = []  # the latest ones, for whoever can improve on them
+        self.lower_bound = -math.inf  # on the objective of every valid schedule
         self._deadline, self._max_evaluations = deadline, max_evaluations
 
     @property
@@ -40,8 +43,9 @@ class Budget:
     def best_rank(self) -> tuple[float, float]:
         return self.best.rank if self.best else (math.inf, math.inf)
 
-    def simulate(self, schedule: Schedule) -> Trial:
-        trial = self.evaluator.simulate(schedule)
+    def simulate(self, schedule: Bits, table: CodeTable | None = None) -> Trial:
+        trial = self.evaluator.simulate(schedule, table)
+        self.fresh = [*self.fresh[1 - _MOST_FRESH :], trial]
         self.evaluations += 1
         if trial.rank < self.best_rank:
             self.best = trial

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from math import prod
 
 from scheduler_service.hydraulics.analysis import topology
+from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 
 _MOST_IN_STATION = 6  # every combination within a group is simulated
@@ -39,6 +40,29 @@ def joint_groups(problem: SchedulingProblem) -> list[list[int]]:
     return _rows(problem, groups)
 
 
+def drives(problem: SchedulingProblem, group: list[int]) -> list[list[int]]:
+    """A group's pumps with a speed range. Like pumps in one station share a speed."""
+
+    def make(name: str) -> Hashable:
+        pump, limits = problem.network.pumps[name], problem.pumps[name]
+        return pump.head_curve, pump.constant_kw, limits.speed, limits.slowest_code
+
+    ranged = [
+        n
+        for row, (n, pump) in enumerate(problem.pumps.items())
+        if row in group and pump.speed_range
+    ]
+    stations = topology.stations(problem.network, ranged) if ranged else []
+    return _rows(problem, [like for each in stations for like in topology.group_by(each, make)])
+
+
+def near_valve(problem: SchedulingProblem, valve: str) -> list[int]:
+    """The pumps whose flows it changes most: those that it bypasses, then those of its zone."""
+    bypassed = [p for p in problem.pumps if valve in topology.bypass_links(problem.network, p)]
+    zone = study_layout(problem.network).zone_of_valve(valve)
+    return _rows(problem, [[p for p in (*bypassed, *zone.pumps) if p in problem.pumps]])[0]
+
+
 def _make(problem: SchedulingProblem, name: str) -> Hashable:
     pump = problem.network.pumps[name]
     curves = pump.head_curve, pump.efficiency_curve, pump.constant_kw
@@ -46,7 +70,16 @@ def _make(problem: SchedulingProblem, name: str) -> Hashable:
     prices = problem.prices.per_kwh[:, column]
     caps = tuple(name in station.pumps for station in problem.stations.values())
     caps += tuple(bool(peak.pumps[column]) for peak in problem.billing.peaks)
-    return curves, problem.pumps[name].speed, prices.tobytes(), caps, pump.is_followed and name
+    caps += tuple(name in valve.bypass_of for valve in problem.valves.values())
+    limits, drive_efficiency = problem.pumps[name], problem.network.drive_efficiencies.get(name)
+    drive = (
+        limits.speed,
+        limits.speed_range,
+        limits.flow_window,
+        limits.held_speeds,
+        drive_efficiency,
+    )
+    return curves, drive, prices.tobytes(), caps, pump.is_followed and name
 
 
 def _rows(problem: SchedulingProblem, groups: list[list[str]]) -> list[list[int]]:

@@ -35,7 +35,8 @@ class Record(NamedTuple):
 
     states: Array  # after the step
     scores: Array
-    cost: Array  # of energy
+    cost: Array  # of energy and water
+    outflow_m3s: Array  # the mean, by outlet
     load_kw: Array  # by demand charge
     low_m: Array
     high_m: Array
@@ -46,21 +47,21 @@ class Record(NamedTuple):
 class PrefixCache(NamedTuple):
     """States and scores by schedule prefix, in a hash table that overwrites on collision."""
 
-    codes: Array  # by step and pump; interchangeable pumps share theirs
+    codes: Array  # by step and link; interchangeable pumps share theirs
     keys: Array
     states: Array
     scores: Array
     prefix_keys: Array
     state: Array
-    running: Array
+    settings: Array
 
 
 @inner
 def _score_step(
-    engine: Engine, bands: Array, state: Array, step: int, running: Array, score: Array
+    engine: Engine, bands: Array, state: Array, step: int, settings: Array, score: Array
 ) -> float:
-    """Advance `state` by a step and add what happened to `score`. Returns its energy cost."""
-    cost = advance(engine, state, step, running)
+    """Advance `state` by a step and add what happened to `score`. Returns its cost."""
+    cost = advance(engine, state, step, settings)
     score[OBJECTIVE] += cost
     for n in range(len(engine.peaks.per_kw)):
         score[OBJECTIVE] += engine.peaks.step_cost[n]
@@ -84,6 +85,8 @@ def _score_step(
     for n in range(len(engine.faults)):
         score[VIOLATION] += engine.faults[n] * FAULT_EXCESS
         score[BAND_SQUARES] += engine.faults[n] * FAULT_EXCESS**2
+    score[VIOLATION] += engine.outflows.excess[0]
+    score[BAND_SQUARES] += engine.outflows.excess[0] * FAULT_EXCESS
     if (step + 1) * engine.setup[0].step_s >= engine.price_edges_s[-1]:
         for k in range(len(bands)):
             excess_m = max(bands[k].end_m - state[k], state[k] - bands[k].high_m, 0)
@@ -94,13 +97,13 @@ def _score_step(
 
 @kernel
 def run_steps(
-    engine: Engine, bands: Array, running: Array, first_step: int, chained: bool, record: Record
+    engine: Engine, bands: Array, settings: Array, first_step: int, chained: bool, record: Record
 ) -> None:
-    """Simulate a step for each row of `running`, from the state in the record's same row.
+    """Simulate a step for each row of `settings`, from the state in the record's same row.
 
     Chained rows instead follow one another from the first row's state, in one unbroken run.
     """
-    for row in range(len(running)):
+    for row in range(len(settings)):
         state = record.states[row]
         if chained and row > 0:
             for n in range(len(state)):
@@ -108,15 +111,27 @@ def run_steps(
         else:
             restore(engine, state, first_step)
         step = first_step + row if chained else first_step
-        record.cost[row] = _score_step(engine, bands, state, step, running[row], record.scores[row])
+        record.cost[row] = _score_step(
+            engine, bands, state, step, settings[row], record.scores[row]
+        )
         for k in range(len(bands)):
             record.low_m[row, k], record.high_m[row, k] = engine.low_m[k], engine.high_m[k]
         for n in range(len(engine.peaks.per_kw)):
             record.load_kw[row, n] = engine.peaks.step_kws[n] / engine.setup[0].step_s
+        for n in range(len(engine.outflows.outlets)):
+            record.outflow_m3s[row, n] = engine.outflows.step_m3[n] / engine.setup[0].step_s
         for n in range(len(engine.margins)):
             record.margins[row, n] = engine.margins[n]
         for n in range(len(engine.faults)):
             record.faults[row, n] = engine.faults[n]
+
+
+@inner
+def _scrambled(setting: float) -> Any:
+    """So that no two sets of settings have the same sum. The mix is SplitMix64's."""
+    mixed = np.uint64((setting + 10) * 1e6) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return mixed ^ (mixed >> np.uint64(27))
 
 
 @kernel
@@ -131,7 +146,7 @@ def score_schedules(
     least_rest: Array,
     scores: Array,
 ) -> int:
-    """Score each schedule from its longest remembered prefix. Returns the steps simulated.
+    """Score each schedule of settings from its longest remembered prefix. Returns the steps simulated.
 
     A schedule gets an infinite objective as soon as it cannot beat its cutoff, even if the rest
     costs only `least_rest` for that step.
@@ -141,8 +156,8 @@ def score_schedules(
         score, key = scores[n], np.uint64(0)
         for t in range(count):
             key += memory.codes[t, -1]
-            for pump in range(schedules.shape[1]):
-                key += memory.codes[t, pump] * schedules[n, pump, t]
+            for link in range(schedules.shape[1]):
+                key += memory.codes[t, link] * _scrambled(schedules[n, link, t])
             memory.prefix_keys[t] = key
         known = count
         while (
@@ -161,9 +176,9 @@ def score_schedules(
                 break
             if t == known:
                 restore(engine, memory.state, t)
-            for pump in range(schedules.shape[1]):
-                memory.running[pump] = schedules[n, pump, t]
-            _score_step(engine, bands, memory.state, t, memory.running, score)
+            for link in range(schedules.shape[1]):
+                memory.settings[link] = schedules[n, link, t]
+            _score_step(engine, bands, memory.state, t, memory.settings, score)
             simulated += 1
             slot = memory.prefix_keys[t] % slots
             memory.keys[slot] = memory.prefix_keys[t]

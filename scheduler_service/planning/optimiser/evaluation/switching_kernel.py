@@ -1,4 +1,4 @@
-"""Compiled checks and repair of one pump's starts, runs and rests."""
+"""Compiled checks and repair of each pump's starts, runs and rests, and of changes of setting."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,16 @@ RULE = np.dtype(
         ("day", "i8"), ("start_cost", "f8"),
     ]
 )  # fmt: skip
+MOST_ROWS = 8  # that one link's code can depend on
+STEPPER = np.dtype(  # a link whose changes of setting are limited, or cost something
+    [
+        ("link", "i8"), ("is_valve", "i8"), ("change_cost", "f8"),
+        ("before", "i8"),  # its code before the plan, or UNKNOWN
+        ("row_count", "i8"), ("rows", "i8", MOST_ROWS), ("weights", "i8", MOST_ROWS),
+        ("own_rows", "i8"),  # how many of those, from the first, are no pump's
+    ]
+)  # fmt: skip
+UNKNOWN = -1
 FREE = 2
 LEDGER_COLUMNS = _ON, _STARTS, _FREE_AT = range(3)
 
@@ -25,6 +35,10 @@ class Switching(NamedTuple):
     rules: Array
     forced: Array  # by pump and step: 0, 1 or FREE
     allowed_starts: Array  # by pump and step: in the day up to it, less those made before the plan
+    steppers: Array
+    allowed_changes: Array  # by stepper and step, likewise
+    table: Array  # the codes that the bits stand for
+    changed: Array  # by step; working space
 
 
 @inner
@@ -53,6 +67,44 @@ def check_row(switching: Switching, pump: int, row: Array) -> tuple[int, int]:
         broken += last_length < (rule.min_run if row[count - 1] else rule.min_rest)
         broken += not wraps and first_length < (rule.min_run if row[0] else rule.min_rest)
     return broken, starts
+
+
+@inner
+def _code(switching: Switching, stepper: Any, schedule: Array, t: int) -> Any:
+    number = 0
+    for n in range(stepper.row_count):
+        number += stepper.weights[n] * schedule[stepper.rows[n], t]
+    return np.int64(switching.table[stepper.link, t, number])
+
+
+@inner
+def check_changes(switching: Switching, schedule: Array, mends: bool) -> tuple[int, float]:
+    """How many changes of speed and switches of valves are too many, and what all of them cost.
+
+    With `mends`, a change that is one too many is put off where that is possible.
+    """
+    rule, count, broken, cost = switching.rules[0], schedule.shape[1], 0, 0.0
+    for k in range(len(switching.steppers)):
+        stepper, recent = switching.steppers[k], 0
+        before = _code(switching, stepper, schedule, count - 1) if rule.cyclic else stepper.before
+        for t in range(count):
+            recent -= switching.changed[t - rule.day] if t >= rule.day else 0
+            code, is_full = (
+                _code(switching, stepper, schedule, t),
+                recent >= switching.allowed_changes[k, t],
+            )
+            changes = (
+                code != before and before != UNKNOWN and (stepper.is_valve or code * before > 0)
+            )
+            if changes and is_full and mends and t > 0:
+                for n in range(stepper.own_rows):
+                    schedule[stepper.rows[n], t] = schedule[stepper.rows[n], t - 1]
+                code = _code(switching, stepper, schedule, t)
+                changes = code != before
+            switching.changed[t], before = changes, code
+            recent, broken = recent + changes, broken + (changes and is_full)
+            cost += changes * stepper.change_cost
+    return broken, cost
 
 
 @inner
@@ -128,8 +180,9 @@ def repair(
     schedules: Array,
     broken: Array,
     starts: Array,
+    change_costs: Array,
 ) -> None:
-    """Make each schedule obey its switching limits; note what it still breaks, and its starts.
+    """Make each schedule obey its switching limits; note what it still breaks, and its switching.
 
     `kinds` gives each pump the row of the first of its twins.
     """
@@ -157,3 +210,6 @@ def repair(
                     break
                 faults, starts[n, pump] = check_row(switching, pump, row)
             broken[n] += faults
+        for turn in range(2 * min(len(switching.steppers), 1)):  # mending one can upset another
+            faults, change_costs[n] = check_changes(switching, schedule, turn == 0)
+            broken[n] += faults * turn

@@ -13,12 +13,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from scheduler_service import jit
-from scheduler_service.planning.formulation.problem import Schedule, SchedulingProblem
+from scheduler_service.planning.formulation.devices import Schedule
+from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.optimiser.run.messages import (
     Incumbent,
     Rank,
     SliceRequest,
     SliceResult,
+    is_proven,
 )
 from scheduler_service.planning.verify import Verified
 from scheduler_service.search.workers import Workers
@@ -56,6 +58,8 @@ class SearchSettings:
 class SearchResult:
     incumbent: Incumbent | None = None
     evaluations: float = 0.0
+    simulated_days: float = 0.0
+    least_cost: float = -math.inf  # no valid schedule costs less
     overran_s: float = 0.0
     stopped_by: StopReason = "time limit"
     warnings: list[str] = field(default_factory=list)
@@ -93,7 +97,7 @@ class _Coordinator:
         self._began = self._improved_at = time.monotonic()
         self._deadline = settings.deadline
         self._patience_s = _LEAST_PATIENCE_S
-        self._cannot_improve = False
+        self._cannot_improve, self._lower_bound = False, -math.inf
         self._crashes = 0
         # Workers killed while compiling would save nothing, and the next run would fare no better.
         self._compiling = not jit.is_cached(
@@ -151,7 +155,9 @@ class _Coordinator:
     def _hard_deadline(self) -> float:
         grace = self._began + _COMPILING_ALLOWANCE_S if self._compiling else 0
         incumbent = self._outcome.incumbent
-        is_flat_out = incumbent is not None and incumbent.rank[0] == 0 and incumbent.schedule.all()
+        is_flat_out = (
+            incumbent is not None and incumbent.rank[0] == 0 and (incumbent.schedule == 1).all()
+        )
         return max(self._deadline, grace, self._settings.flat_out_deadline if is_flat_out else 0)
 
     def _hand_out(self) -> None:
@@ -195,7 +201,9 @@ class _Coordinator:
         outcome, now = self._outcome, time.monotonic()
         self._portfolio_states[island] = result.portfolio_state
         outcome.evaluations += result.evaluations if self._timed else max(1, result.evaluations)
-        self._cannot_improve |= result.fully_enumerated
+        outcome.simulated_days += result.simulated_days
+        self._lower_bound = max(self._lower_bound, result.lower_bound)
+        outcome.least_cost = self._lower_bound if result.is_cost else -math.inf
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_RUNS * result.run_effort_s)
         if self._compiling:
             self._compiling, self._deadline = False, max(self._deadline, now + 1.0)
@@ -204,6 +212,7 @@ class _Coordinator:
             if violation > 0 or result.incumbent.rank[1] < objective - _REAL_GAIN * abs(objective):
                 self._improved_at = now
             outcome.incumbent = result.incumbent
+        self._cannot_improve |= self._rank[0] == 0 and is_proven(self._rank[1], self._lower_bound)
 
     def _note_crash(self, island: int) -> None:
         """Restart the island. One dead worker fails every running slice, but loses no incumbent."""

@@ -3,10 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from scheduler_service.planning.formulation.problem import Schedule
+from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.verify import Verified
 
 Rank = tuple[float, float]  # how far from valid, then the objective; lower is better
+
+_SOLVER_NOISE = 2e-5  # of the cost, between a run restarted from a state and an unbroken one
+
+
+def is_proven(cost: float, lower_bound: float) -> bool:
+    return cost - lower_bound <= _SOLVER_NOISE * abs(cost)
 
 
 @dataclass(frozen=True)
@@ -40,5 +46,7 @@ class SliceResult:
     portfolio_state: bytes
     evaluations: float
     incumbent: Incumbent | None
-    fully_enumerated: bool
+    simulated_days: float
+    lower_bound: float  # on the objective of every valid schedule
+    is_cost: bool  # the objective is what the plan will be billed
     run_effort_s: float

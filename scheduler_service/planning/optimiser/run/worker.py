@@ -4,6 +4,7 @@ import pickle
 import threading
 import time
 
+from connectors.times import DAY_S
 from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.evaluation.even_use import share_evenly
@@ -34,7 +35,12 @@ def run_slice(request: SliceRequest) -> SliceResult:
         pickle.dumps(portfolio),
         budget.evaluations,
         incumbent,
-        budget.fully_enumerated,
+        evaluator.simulated_steps
+        * evaluator.problem.step_s
+        / DAY_S
+        * len(evaluator.problem.demand_factors),
+        budget.lower_bound,
+        evaluator.is_objective_the_cost,
         evaluator.run_effort_s,
     )
 
@@ -45,4 +51,4 @@ def _confirm(evaluator: Evaluator, trial: Trial, deadline: float) -> Incumbent |
     if time.time() > deadline:
         return None
     violation = max(trial.violation, _LEAST_VIOLATION) if verified.violations else 0.0
-    return Incumbent((violation, trial.objective), trial.schedule, verified)
+    return Incumbent((violation, trial.objective), trial.codes, verified)

@@ -22,7 +22,8 @@ def test_only_a_valid_plan_that_runs_flat_out_earns_more_time(
     def run_slice(request):
         clock.now_s += 1
         schedule = np.array([[1, clock.now_s < thinned_at_s]])
-        return SliceResult(b"", 1, Incumbent((violation, schedule.sum()), schedule, None), False, 0)
+        incumbent = Incumbent((violation, schedule.sum()), schedule, None)
+        return SliceResult(b"", 1, incumbent, 1, -np.inf, True, 0)
 
     monkeypatch.setattr(coordinator, "time", clock)
     monkeypatch.setattr(coordinator, "_run_in_worker", run_slice)

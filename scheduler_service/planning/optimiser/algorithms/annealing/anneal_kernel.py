@@ -16,7 +16,11 @@ from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel impo
     propose,
     uniform,
 )
-from scheduler_service.planning.optimiser.evaluation.switching_kernel import Switching, check_row
+from scheduler_service.planning.optimiser.evaluation.switching_kernel import (
+    Switching,
+    check_changes,
+    check_row,
+)
 
 Array = NDArray[Any]
 
@@ -37,11 +41,11 @@ _NOW, _TRIAL = 0, 1
 
 
 class Surrogate(NamedTuple):
-    """One step's outputs, as departures from a simulated reference: levels, margins, loads, cost."""
+    """One step's outputs, as departures from a simulated reference: levels first, cost last."""
 
     effects: Array  # by step, pump combination and output
     couplings: Array  # by step and term: an output's answer to a level at the step's start
-    coupled_levels: Array  # by term
+    coupled_levels: Array  # by term; a running total answers to itself
     first_terms: Array  # by output, and one more
     samples: Array  # by step
     spill: Array  # by sample, tank, combination and level: per metre that a full tank turns away
@@ -70,6 +74,7 @@ class Workspace(NamedTuple):
     charges: Array  # now and trial, by step
     tally: Array  # now and trial, by pump: broken switching limits, and starts
     totals: Array  # cost and excess, now and at the best
+    changes: Array  # of speeds and valves: how many are too many, and their cost
 
 
 @inner
@@ -81,7 +86,7 @@ def _apply(model: Surrogate, work: Workspace, candidate: Candidate, count: int) 
         new = work.combination[place.group, t] = old ^ place.bit
         for m in range(work.drive.shape[1]):
             work.drive[t, m] += model.effects[t, new, m] - model.effects[t, old, m]
-        for step in range(max(t, 1), min(t + 2, len(work.drive))):
+        for step in range(max(t, 1), min(t + 2, len(work.drive)) * place.is_pump):
             earlier, later = (
                 work.combination[place.group, step - 1],
                 work.combination[place.group, step],
@@ -186,6 +191,12 @@ def _try_flips(
             start_cost += (starts - work.tally[_TRIAL, pump, 1]) * switching.rules[pump].start_cost
             work.tally[_TRIAL, pump, 0], work.tally[_TRIAL, pump, 1] = broken, starts
             checked, scale = pump, max(scale, model.pump_step_cost[pump])
+    too_many, change_cost = 0, 0.0
+    if len(switching.steppers):
+        too_many, change_cost = check_changes(switching, candidate.schedule, count < 0)
+        if too_many > work.changes[0]:
+            return False
+        start_cost += change_cost - work.changes[1]
     _apply(model, work, candidate, count)
     direct, old_cost, old_penalty = start_cost, 0.0, 0.0
     for t in range(first, steps):
@@ -198,6 +209,7 @@ def _try_flips(
         _apply(model, work, candidate, count)
         return False
     work.totals[0] += start_cost
+    work.changes[0], work.changes[1] = too_many, change_cost
     _adopt(work, candidate, first)
     return True
 
@@ -230,6 +242,7 @@ def anneal(
         broken, starts = check_row(switching, pump, candidate.schedule[pump])
         for side in range(2):
             work.tally[side, pump, 0], work.tally[side, pump, 1] = broken, starts
+    work.changes[0], work.changes[1] = check_changes(switching, candidate.schedule, len(pumps) < 0)
     for phase in phases:
         for stage in range(phase.stages):
             cooled = stage / max(1, phase.stages - 1)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing import anneal_kernel as compiled
 from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import (
     MOST_EDITS,
@@ -14,6 +13,7 @@ from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel impo
 from scheduler_service.planning.optimiser.algorithms.annealing.sensitivities import Combinations
 from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import starts_together
 from scheduler_service.planning.optimiser.evaluation.switching_kernel import Switching
+from scheduler_service.search.protocol import Bits
 
 # Tuning values, chosen by trial on the benchmark cases.
 _FINAL_TEMPERATURE = 0.01  # the temperature at which cooling ends and the quench begins
@@ -36,7 +36,7 @@ class AnnealSettings:
 
 @dataclass(frozen=True)
 class AnnealResult:
-    schedule: Schedule
+    schedule: Bits
     cost: float  # relative to the surrogate's reference
     excess: float
 
@@ -45,14 +45,14 @@ def anneal(
     model: compiled.Surrogate,
     switching: Switching,
     combinations: Combinations,
-    schedule: Schedule,
+    schedule: Bits,
     settings: AnnealSettings,
     rng: np.random.Generator,
 ) -> AnnealResult:
     """The best schedule met on the way, which may be the one given."""
     (pumps, steps), size = schedule.shape, model.effects.shape[-1]
     in_force = combinations.in_force(schedule)
-    together = starts_together(schedule)
+    together = starts_together(schedule[: combinations.pump_count])
     drive = model.effects[np.arange(steps), in_force].sum(axis=0)
     drive[:, -1] += model.crowding_cost * np.maximum(together - model.most_together, 0)
     work = compiled.Workspace(
@@ -65,6 +65,7 @@ def anneal(
         charges=np.zeros((2, steps, 4)),
         tally=np.zeros((2, pumps, 2), dtype=np.int64),
         totals=np.array([0, 0, np.inf, np.inf]),
+        changes=np.zeros(2),
     )
     flips = np.zeros((2 * MOST_EDITS * steps, 2), dtype=np.int64)
     random = rng.integers(2**64, size=1, dtype=np.uint64)

@@ -6,7 +6,6 @@ surrogate on the latest simulation and penalises change more, so the surrogate's
 
 import numpy as np
 
-from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing import sensitivities
 from scheduler_service.planning.optimiser.algorithms.annealing.annealer import (
     AnnealSettings,
@@ -18,10 +17,12 @@ from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import 
     solver_upsets,
     starts_together,
 )
+from scheduler_service.planning.optimiser.algorithms.outflow_limits import allowed_changes_m3s
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.algorithms.sampling import log_uniform
 from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
+from scheduler_service.search.protocol import Bits
 
 # Tuning values, chosen by trial on the benchmark cases.
 # A pair is a range. Change penalties and temperatures are in step costs of the pump that is moved.
@@ -53,13 +54,14 @@ class GuidedStrategy:
         self._rng = rng
         self._combinations = sensitivities.Combinations(evaluator)
         self._stride = sensitivities.choose_stride(evaluator, self._combinations, seconds_left)
-        self._measured: tuple[Schedule, sensitivities.Sensitivities] | None = None
+        self._measured: tuple[Bits, sensitivities.Sensitivities] | None = None
         self._episode: tuple[Trial, Trial] | None = None  # where it began, and where it stands
         self._base: Trial | None = None
         self._round, self._change_penalty = int(corrects_first), 0.05
         self._clearance_m = np.zeros(len(evaluator.bands))
         self._caps = PeakCaps(evaluator)
         self._caps_kw, self._moves_caps = self._caps.none, False
+        self._changes_m3s = np.zeros(0)
         self._most_together = len(evaluator.problem.pumps)
         self._effort_s = self._measuring_s = 0.0
         self._measuring_effort_s = sensitivities.measuring_effort_s(
@@ -81,9 +83,8 @@ class GuidedStrategy:
         control_events = sensitivities.measure_control_events(budget, self._combinations, trial)
         builder = SurrogateBuilder(evaluator, self._combinations, measured, self._caps)
         model = builder.around(trial, control_events, self._surrogate_settings(trial))
-        found = anneal(
-            model, evaluator.switching, self._combinations, trial.schedule, settings, self._rng
-        )
+        switching = evaluator.switching._replace(table=trial.table)
+        found = anneal(model, switching, self._combinations, trial.schedule, settings, self._rng)
         changes = (found.schedule != trial.schedule).sum(axis=1)
         expected = (
             trial.objective + found.cost - self._change_penalty * changes @ model.pump_step_cost
@@ -91,7 +92,9 @@ class GuidedStrategy:
         expected += builder.peak_cost_change(trial, found.schedule)
         hopeless = base.violation == 0 and expected > base.objective + _drift(base)
         if changes.any() and not hopeless and budget.can_evaluate:
-            self._take(evaluator, base, budget.simulate(found.schedule), found.excess == 0)
+            self._take(
+                evaluator, base, budget.simulate(found.schedule, trial.table), found.excess == 0
+            )
         else:
             self._episode, self._round = None, 0
         return self._effort_s - effort_before_s
@@ -111,16 +114,17 @@ class GuidedStrategy:
             and self._may_measure(budget)
         ):
             base, self._stalled_episodes, self._measured = (
-                budget.simulate(self._perturbed(best)),
+                budget.simulate(self._perturbed(best), best.table),
                 _PATIENCE // 2,
                 None,
             )
         if self._round == 0:
             self._change_penalty = log_uniform(self._rng, *_EXPLORATION_CHANGE_PENALTY)
         self._caps_kw, self._moves_caps = self._caps.choose(base, self._rng)
+        self._changes_m3s = allowed_changes_m3s(budget.evaluator, base, self._rng)
         return base, base
 
-    def _perturbed(self, best: Trial) -> Schedule:
+    def _perturbed(self, best: Trial) -> Bits:
         """A plan far enough away that the network may behave differently around it."""
         rng, schedule = self._rng, best.schedule.copy()
         steps = schedule.shape[1]
@@ -168,12 +172,20 @@ class GuidedStrategy:
         room_kw = self._caps.room_kw(self._caps_kw, trial.record.load_kw)
         if self._round > 0:
             return SurrogateSettings(
-                self._change_penalty, self._clearance_m, self._most_together, room_kw
+                self._change_penalty,
+                self._clearance_m,
+                self._most_together,
+                room_kw,
+                self._changes_m3s,
             )
         extra_starts = int(self._rng.integers(3))
         clearance_m = self._clearance_m * self._rng.random()
         return SurrogateSettings(
-            self._change_penalty, clearance_m, self._most_together + extra_starts, room_kw
+            self._change_penalty,
+            clearance_m,
+            self._most_together + extra_starts,
+            room_kw,
+            self._changes_m3s,
         )
 
     def _sensitivities(
@@ -205,7 +217,11 @@ class GuidedStrategy:
         missed_m *= was_expected_valid
         clearance_m = np.maximum(self._clearance_m * _CLEARANCE_DECAY, missed_m)
         self._clearance_m = np.minimum(clearance_m, _MOST_CLEARANCE * bands["range_m"])
-        if len(crowds := starts_together(new.schedule)[solver_upsets(new)]):
+        if len(
+            crowds := starts_together(new.schedule[: len(evaluator.problem.pumps)])[
+                solver_upsets(new)
+            ]
+        ):
             self._most_together = min(self._most_together, max(2, (crowds.max() + 1) // 2))
         self._round += 1
         if new.violation > 0:

@@ -10,7 +10,9 @@ from scheduler_service.planning.optimiser.evaluation.switching_kernel import FRE
 
 Array = NDArray[Any]
 
-PLACE = np.dtype([("group", "i8"), ("bit", "i8"), ("first_mate", "i8"), ("mates", "i8")])
+PLACE = np.dtype(
+    [("group", "i8"), ("bit", "i8"), ("first_mate", "i8"), ("mates", "i8"), ("is_pump", "i8")]
+)
 MOST_EDITS = 4
 
 

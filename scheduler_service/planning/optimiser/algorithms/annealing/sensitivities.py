@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.solving.engine_kernel import RAW_CLOSED, probe
+from scheduler_service.hydraulics.solving.engine_kernel import RAW_CLOSED
 from scheduler_service.hydraulics.solving.simulation import Floats
-from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing.moves_kernel import PLACE
 from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
-from scheduler_service.planning.optimiser.evaluation.pump_groups import joint_groups
+from scheduler_service.search.protocol import Bits
 
 # Tuning values, chosen by trial on the benchmark cases.
 _NUDGE = 0.05  # of a tank's range
@@ -27,29 +26,37 @@ PROBE_SOLVES = 5  # a probe starts further from its answer than an ordinary step
 
 
 class Combinations:
-    """Numbers every on/off combination of every group, so that a pump's flip is one XOR."""
+    """Numbers every combination of every group's bits, so that a flip is one XOR."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.groups = sorted(joint_groups(evaluator.problem), key=len, reverse=True)
+        coding = evaluator.coding
+        self.pump_count = coding.pump_count
+        self.groups = sorted(coding.groups, key=len, reverse=True)
         sizes = [2 ** len(group) for group in self.groups]
         self.offsets = np.cumsum([0, *sizes[:-1]])  # the largest first keeps each one aligned
         self.group_of = np.repeat(np.arange(len(sizes)), sizes)
-        self.pump_bits = np.zeros((len(sizes), len(evaluator.problem.pumps)), dtype=np.int64)
+        self.pump_bits = np.zeros((len(sizes), coding.row_count), dtype=np.int64)
         self.mates = np.concatenate(self.groups)
         self.places = np.zeros(len(self.mates), dtype=PLACE)
         for number, group in enumerate(self.groups):
             self.pump_bits[number, group] = 2 ** np.arange(len(group))
             first = self.mates.tolist().index(group[0])
             for pump in group:
-                self.places[pump] = (number, self.pump_bits[number, pump], first, len(group))
+                self.places[pump] = (
+                    number,
+                    self.pump_bits[number, pump],
+                    first,
+                    len(group),
+                    pump < self.pump_count,
+                )
         self.members = self.pump_bits[self.group_of] > 0
         within = np.arange(sum(sizes)) - self.offsets[self.group_of]
         self.running = (within[:, None] & self.pump_bits[self.group_of]) > 0
-        counts = [self.running[:, rows].sum(axis=1) for rows in evaluator.twins]
-        kinds = np.column_stack([self.group_of, *counts])
+        self.paces = self.running @ coding.weights[: self.pump_count].T  # higher is faster
+        kinds = np.column_stack([self.group_of, coding.kinds(self.running)])
         _, self.distinct, self.alike = np.unique(kinds, True, True, axis=0)
 
-    def in_force(self, schedule: Schedule) -> NDArray[np.int64]:
+    def in_force(self, schedule: Bits) -> NDArray[np.int64]:
         """By group and step."""
         return np.ascontiguousarray(self.pump_bits @ schedule + self.offsets[:, None])
 
@@ -187,7 +194,7 @@ class _Prober:
 
     def control_events(self) -> Iterator[ControlEvent]:
         driven, size = self._arrays.driven_links, self._size
-        links = self._states[:, size : self._budget.evaluator.engine.first_peak].reshape(
+        links = self._states[:, size : self._budget.evaluator.engine.first_quota].reshape(
             len(self._states), len(self._arrays.projects) * len(driven), 2
         )
         modes = np.stack([links[..., 0] == RAW_CLOSED, links[..., 1]], axis=-1)
@@ -214,18 +221,18 @@ class _Prober:
         state[:size] = np.clip(levels_m, *walls)
         return step, state
 
-    def _running(self, step: int, rows: NDArray[np.int64]) -> Schedule:
+    def _running(self, step: int, rows: NDArray[np.int64]) -> Bits:
         members, running = self._combinations.members[rows], self._combinations.running[rows]
         return np.where(members, running, self._trial.schedule[:, step]).astype(np.uint8)
 
-    def _probe(self, step: int, states: Floats, running: Schedule) -> Floats:
-        budget, problem, arrays = self._budget, self._problem, self._arrays
+    def _probe(self, step: int, states: Floats, running: Bits) -> Floats:
+        budget, problem = self._budget, self._problem
         steps = len(states) * len(problem.demand_factors) / budget.evaluator.engine.solves_per_step
         if not budget.can_evaluate or budget.evaluations_left < 1 + steps / problem.step_count:
             raise _BudgetExhausted
-        width = self._size + len(arrays.pumps) + len(arrays.margins) + len(arrays.faults)
-        readings = np.zeros((len(states), width))
+        settings = budget.evaluator.settings_at(step, running, self._trial.table)
         time_s = int((step + self._into_step) * problem.step_s)
-        probe(arrays, states, np.ascontiguousarray(running), time_s, readings)
+        readings = budget.evaluator.engine.probe(states, settings, time_s)
         budget.count_steps(steps)
+        budget.evaluator.simulated_steps += steps
         return readings

@@ -6,15 +6,16 @@ import numpy as np
 
 from scheduler_service.hydraulics.solving.engine_kernel import MARGIN_RANGE
 from scheduler_service.hydraulics.solving.simulation import Floats
-from scheduler_service.planning.formulation.problem import Schedule
 from scheduler_service.planning.optimiser.algorithms.annealing.anneal_kernel import Array, Surrogate
 from scheduler_service.planning.optimiser.algorithms.annealing.sensitivities import (
     Combinations,
     ControlEvent,
     Sensitivities,
 )
+from scheduler_service.planning.optimiser.algorithms.outflow_limits import OutflowOutputs
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
+from scheduler_service.search.protocol import Bits
 
 # Tuning values, chosen by trial on the benchmark cases.
 _WATCHED_MARGIN = 2.0  # a margin that no probe brings under this is left out
@@ -22,6 +23,7 @@ _FAULT_COST = 5.0  # in steps of running the group at its dearest
 _WEAKEST_COUPLING = 3e-4  # an output's response to a level is dropped below this
 _SPILL_PENALTY = 0.02  # of the dearest water
 _EXCESS_OFFSET = 0.02  # of the most that one pump moves the level in a step
+_SETTING_SHARE = 0.3  # a bit of a speed or a valve counts for this much of its group's mean pump
 _LOAD_OFFSET = 0.3  # of a pump's power
 _NEAR_TOP_M = 1e-3
 _RECOVERY_WEIGHT = 0.2  # scales the penalty while a tank returns to its band
@@ -35,6 +37,7 @@ class SurrogateSettings:
     clearance_m: Floats  # by tank: how far inside its limits to aim
     most_together: int  # pumps starting at once, beyond what the reference has shown to solve
     room_kw: Floats  # by step and demand charge: how far the load may rise
+    changes_m3s: Floats  # by step and outlet: how far its flow may move
 
 
 class SurrogateBuilder:
@@ -52,32 +55,39 @@ class SurrogateBuilder:
         self._size = size = len(evaluator.bands)
         self._sample = np.arange(problem.step_count) // measured.stride
         self._tanks = evaluator.tanks
-        self._cuts = np.cumsum([size, len(arrays.pumps), len(arrays.margins)])
+        self._cuts = np.cumsum([size, evaluator.step_prices.shape[1], len(arrays.margins)])
+        pumps, pump_count = slice(len(arrays.pumps)), combinations.pump_count
         rates, kw, margins, faults = np.split(measured.by_combination, self._cuts, axis=-1)
         slopes, kw_slopes, margin_slopes, _ = np.split(measured.by_level, self._cuts, axis=-1)
         carry, gain, mean_carry, mean_gain = _integrate(
             slopes, problem.step_s, problem.hydraulic_step_s
         )
         kw = kw + (rates - measured.base[:, None, :size]) @ mean_gain @ kw_slopes
-        prices = evaluator.step_price_per_kw[:, :, None]
+        prices = evaluator.step_prices[:, :, None]
         self._gain, self._carry = gain, carry[self._sample]
         self._rise = (rates @ gain)[self._sample]
         self._cost = (kw[self._sample] @ prices)[..., 0]
         self._cost_slope = (mean_carry @ kw_slopes)[self._sample] @ prices
-        self._caps, self._load = caps, (kw @ caps.members.T)[self._sample]
-        self._load_slopes = (mean_carry @ kw_slopes @ caps.members.T)[self._sample]
+        self._caps, self._load = caps, (kw[..., pumps] @ caps.members.T)[self._sample]
+        self._load_slopes = (mean_carry @ kw_slopes[..., pumps] @ caps.members.T)[self._sample]
+        self._outputs = OutflowOutputs(evaluator)
+        self._outflows = self._outputs.of(kw[self._sample][..., pumps.stop :])
+        self._outflow_slopes = self._outputs.of(
+            (mean_carry @ kw_slopes)[self._sample][..., pumps.stop :]
+        )
         self._margins, self._margin_slopes = margins, margin_slopes
-        own_faults = (faults[..., :-1] * combinations.members).sum(axis=-1) > 0
+        own_faults = (faults[..., :-1] * combinations.members[:, :pump_count]).sum(axis=-1) > 0
         self._faulty = own_faults[self._sample]
-        own_kw = (kw[..., problem.pump_columns] * combinations.members).sum(axis=-1)
-        alone = combinations.running.sum(axis=1) == 1
-        pump_kw = np.median(own_kw[:, alone], axis=0) @ combinations.running[alone]
+        own_kw = (kw[..., problem.pump_columns] * combinations.members[:, :pump_count]).sum(axis=-1)
+        flat_out = (combinations.running | ~combinations.members)[:, pump_count:].all(axis=1)
+        alone = flat_out & (combinations.running[:, :pump_count].sum(axis=1) == 1)
+        pump_kw = np.median(own_kw[:, alone], axis=0) @ combinations.running[alone, :pump_count]
         step_prices = evaluator.step_price_per_kw[:, problem.pump_columns]
-        self.pump_step_cost: Floats = np.maximum(pump_kw, 1e-3) * abs(step_prices).mean(axis=0)
-        self.pump_step_cost = np.maximum(self.pump_step_cost, 1e-3 * self.pump_step_cost.max())
+        costs = np.maximum(pump_kw, 1e-3) * abs(step_prices).mean(axis=0)
+        self.pump_step_cost = _by_row(combinations, np.maximum(costs, 1e-3 * costs.max()))
         idle = self._rise[:, combinations.offsets[combinations.group_of[alone]]]
         pump_rise = np.median(self._rise[:, alone] - idle, axis=0)
-        self.pump_rise_m: Floats = combinations.running[alone].T @ pump_rise
+        self.pump_rise_m: Floats = combinations.running[alone, :pump_count].T @ pump_rise
         self._spill, self._spill_cost = self._spills()
 
     def around(
@@ -88,7 +98,9 @@ class SurrogateBuilder:
         lowest = np.minimum(self._margins.min(axis=(0, 1)), record.margins.min(axis=0))
         watched = np.flatnonzero(lowest < _WATCHED_MARGIN)
         margins = self._margins[..., watched][self._sample]
-        effects = np.concatenate([self._rise, margins, self._load, self._cost[..., None]], axis=-1)
+        effects = np.concatenate(
+            [self._rise, margins, self._load, self._outflows, self._cost[..., None]], axis=-1
+        )
         in_force = combinations.in_force(trial.schedule).T
         open_rise = self._open_rise(trial, effects[steps[:, None], in_force][..., :size])
         reference = in_force[:, combinations.group_of]
@@ -97,13 +109,14 @@ class SurrogateBuilder:
         effects[..., -1] += settings.change_penalty * changed + self._fault_costs(trial, reference)
         margin_slopes = self._margin_slopes[..., watched][self._sample]
         response = np.concatenate(
-            [self._carry, margin_slopes, self._load_slopes, self._cost_slope], axis=-1
+            [self._carry, margin_slopes, self._load_slopes, self._outflow_slopes, self._cost_slope],
+            axis=-1,
         )
         for event in control_events:
             rise, kw, *_ = np.split(event.change, self._cuts)
             response[event.step, event.tank, :size] += rise
             response[event.step, event.tank, -1] += (
-                kw @ evaluator.step_price_per_kw[event.step] / evaluator.problem.step_s
+                kw @ evaluator.step_prices[event.step] / evaluator.problem.step_s
             )
         levels_m = record.states[:, :size]
         before_m = np.vstack([evaluator.initial_state[:size], levels_m[:-1]])
@@ -111,10 +124,14 @@ class SurrogateBuilder:
         was_full = record.high_m >= top_m - _NEAR_TOP_M
         turned_away = np.where(was_full, np.maximum(before_m + open_rise - levels_m, 0), 0)
         lower, upper, weight = self._limits(trial, before_m, watched, settings)
+        response = self._outputs.with_memory(response)
         matters = abs(response).max(axis=0) > _WEAKEST_COUPLING
-        matters[:, -1] = True
+        matters[:size, -1] = True
         outputs, levels = np.nonzero(matters.T)
-        feeders, together = self._measured.feeders, starts_together(trial.schedule)
+        feeders, together = (
+            self._measured.feeders,
+            starts_together(trial.schedule[: combinations.pump_count]),
+        )
         step_rise_m = abs(self.pump_rise_m).max(axis=0)
         return Surrogate(
             effects=np.ascontiguousarray(effects),
@@ -137,6 +154,7 @@ class SurrogateBuilder:
                     _EXCESS_OFFSET * step_rise_m,
                     np.full(len(watched), 0.5),
                     _LOAD_OFFSET * self._caps.pump_kw,
+                    np.full(self._outputs.count, _EXCESS_OFFSET),
                 ]
             ),
             pump_step_cost=self.pump_step_cost,
@@ -148,7 +166,7 @@ class SurrogateBuilder:
             crowding_cost=float(self.pump_step_cost.mean()),
         )
 
-    def peak_cost_change(self, trial: Trial, schedule: Schedule) -> float:
+    def peak_cost_change(self, trial: Trial, schedule: Bits) -> float:
         """What going from the trial to this schedule would add to the demand charges."""
         steps, load_kw = np.arange(len(self._load)), trial.record.load_kw
         before, after = (
@@ -171,10 +189,14 @@ class SurrogateBuilder:
         combinations, faults = self._combinations, trial.record.faults
         is_reference = reference == np.arange(len(combinations.group_of))
         stalled = faults[:, :-1] * ~solver_upsets(trial)[:, None]
-        faulty = (self._faulty & ~is_reference) | (stalled @ combinations.running.T > 0)
+        paces, pumps = combinations.paces, slice(combinations.pump_count)
+        faulty = self._faulty & ~is_reference
+        for step in np.flatnonzero(stalled.any(axis=1)):  # a higher speed may cure it
+            is_no_faster = combinations.running[:, pumps] & (paces <= paces[reference[step]])
+            faulty[step] |= is_no_faster @ stalled[step] > 0
         # Where the solver failed although no pumps started together, any change may help.
-        unexplained = (faults[:, -1] > 0) & (starts_together(trial.schedule) < 2)
-        faulty |= is_reference & unexplained[:, None] & combinations.running.any(axis=1)
+        unexplained = (faults[:, -1] > 0) & (starts_together(trial.schedule[pumps]) < 2)
+        faulty |= is_reference & unexplained[:, None] & combinations.running[:, pumps].any(axis=1)
         return np.asarray(faulty * _FAULT_COST * (combinations.members @ self.pump_step_cost))
 
     def _spills(self) -> tuple[Floats, Floats]:
@@ -198,7 +220,7 @@ class SurrogateBuilder:
         spill /= np.maximum(abs(spill) @ areas_m2 / areas_m2[:, None] / 2, 1)[..., None]
         spill[:, tanks, :, tanks] = -1
         most = evaluator.dearest_water_per_m3 * areas_m2[:, None]
-        price_per_kws = evaluator.step_price_per_kw / evaluator.problem.step_s
+        price_per_kws = evaluator.step_prices / evaluator.problem.step_s
         cost = np.array(
             [kw[n] @ price for n, price in zip(self._sample, price_per_kws, strict=True)]
         )
@@ -227,26 +249,37 @@ class SurrogateBuilder:
         per_margin = np.full(margins.shape, 10 * self.pump_step_cost.max() / MARGIN_RANGE)
         loads = settings.room_kw.shape
         per_kw = np.broadcast_to(self.pump_step_cost.max() / self._caps.pump_kw, loads)
+        least, most = self._outputs.room(trial, settings.changes_m3s)
+        per_m = per_m * np.where(recovering, _RECOVERY_WEIGHT, 1)
         return (
-            np.hstack([lower_m, -margins, np.full(loads, -np.inf)]),
-            np.hstack([upper_m, np.full(margins.shape, np.inf), settings.room_kw]),
-            np.hstack([per_m * np.where(recovering, _RECOVERY_WEIGHT, 1), per_margin, per_kw]),
+            np.hstack([lower_m, -margins, np.full(loads, -np.inf), least]),
+            np.hstack([upper_m, np.full(margins.shape, np.inf), settings.room_kw, most]),
+            np.hstack([per_m, per_margin, per_kw, np.full(least.shape, self._outputs.worth)]),
         )
 
 
-def starts_together(schedule: Schedule) -> Array:
+def _by_row(combinations: Combinations, pump_costs: Floats) -> Floats:
+    """The pumps' step costs, followed by one for each bit of a speed or a valve."""
+    costs = np.resize(pump_costs, len(combinations.places))
+    for group in combinations.groups:
+        pumps = [row for row in group if row < len(pump_costs)]
+        others = [row for row in group if row not in pumps]
+        costs[others] = _SETTING_SHARE * (pump_costs[pumps] if pumps else pump_costs).mean()
+    return costs
+
+
+def starts_together(schedule: Bits) -> Array:
     """How many pumps start at each step boundary. EPANET begins the first step from good flows."""
     return np.append(0, (schedule[:, 1:] > schedule[:, :-1]).sum(axis=0))
 
 
 def solver_upsets(trial: Trial) -> Array:
     """Steps in which pumps that started together seem to have thrown EPANET's solver off."""
-    faults, crowded = trial.record.faults, starts_together(trial.schedule) > 1
+    faults = trial.record.faults
+    together = starts_together(trial.schedule[: faults.shape[1] - 1])
+    crowded = together > 1
     is_passing = ~np.append(faults[1:].any(axis=1), False)
-    return crowded & (
-        (faults[:, -1] > 0)
-        | (faults.any(axis=1) & is_passing & (starts_together(trial.schedule) > 2))
-    )
+    return crowded & ((faults[:, -1] > 0) | (faults.any(axis=1) & is_passing & (together > 2)))
 
 
 def _integrate(slopes: Floats, step_s: int, hydraulic_step_s: int) -> tuple[Floats, ...]:

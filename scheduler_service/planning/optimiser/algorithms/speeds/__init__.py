@@ -1,0 +1,1 @@
+"""Refine speeds continuously, with the runs fixed. `strategy` is the way in."""
