@@ -86,6 +86,8 @@ class Sensor(Table):
     flow: str | None = None
     pump: str | None = None
     power: str | None = None
+    speed: str | None = None
+    valve: str | None = None
     topic: Annotated[str, AfterValidator(check_filter)] | None = None
     format: Format = "plain"
     tag: str | None = None

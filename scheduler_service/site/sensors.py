@@ -8,13 +8,18 @@ from connectors.errors import suggest
 from connectors.formats import Format, JsonPaths, Record
 from connectors.settings import SettingsFile
 from connectors.sparkplug.topics import Source, parse_source
+from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
+from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN
 from scheduler_service.site import link_schema
 
-Kind = Literal["level", "pressure", "flow", "pump", "power"]
+# Users give a source_level, which is the head of a reservoir, as a level.
+Kind = Literal["level", "pressure", "flow", "pump", "power", "speed", "valve", "source_level"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 HYDRAULIC_KINDS = tuple(kind for kind in KINDS if kind != "power")
+
+SPEED_PER_UNIT = {"": 1.0, "%": 0.01}
 
 _KW_PER_UNIT = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _NEEDS_TAG = ("kepware", "telegraf", "sparkplug")
@@ -52,17 +57,46 @@ def elements(
             return "junction", network.junctions
         case "flow":
             return "link", network.links
-        case "pump":
+        case "pump" | "speed":
             return "pump", network.pumps
+        case "valve":
+            return "valve or pipe", network.links.keys() - network.pumps.keys()
+        case "source_level":
+            return "reservoir", network.reservoirs
         case "power":
             return "meter", meters
+
+
+def kind_at(network: Network, kind: Kind, element: str) -> Kind:
+    """The kind of a reading that a user calls `kind`."""
+    return "source_level" if kind == "level" and element in network.reservoirs else kind
+
+
+def public_kind(kind: Kind) -> Kind:
+    """What users call it, in topics and files."""
+    return "level" if kind == "source_level" else kind
+
+
+def valve_value(network: Network, link: str, states: Collection[ValveState], sent: float) -> float:
+    """CLOSED, OPEN or a setting, for a number that was sent. Raises ValueError.
+
+    `states` are those that the site gives the valve, if any.
+    """
+    has_settings = not {*states} <= {"open", "closed"} if states else network.takes_settings(link)
+    if has_settings and sent < 0:
+        raise ValueError(f"a valve's setting is 0 or more, not {sent:g}")
+    if not has_settings and sent not in (0, 1):
+        raise ValueError(f"this valve is open (1) or closed (0), not {sent:g}")
+    return sent if has_settings else OPEN if sent else CLOSED
 
 
 def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -> Sensor:
     """For a value in `unit`, or else in the model's. Raises ValueError."""
     try:
         return _resolve(
-            link_schema.Sensor.model_validate({kind: element, "unit": unit, "topic": "file"}),
+            link_schema.Sensor.model_validate(
+                {public_kind(kind): element, "unit": unit, "topic": "file"}
+            ),
             network,
         )
     except _Mistake as mistake:
@@ -80,7 +114,10 @@ def resolve_sensors(
         try:
             sensor = _resolve(entry, network, meters)
             if sensors.setdefault((sensor.kind, sensor.element), sensor) is not sensor:
-                raise _Mistake(sensor.kind, f"{sensor.element} already has such a sensor. Keep one")
+                raise _Mistake(
+                    public_kind(sensor.kind),
+                    f"{sensor.element} already has such a sensor. Keep one",
+                )
         except _Mistake as mistake:
             key, problem = mistake.args
             raise file.error(("sensors", number, key), problem) from None
@@ -92,12 +129,14 @@ class _Mistake(Exception):
 
 
 def _resolve(entry: link_schema.Sensor, network: Network, meters: Collection[str] = ()) -> Sensor:
-    kinds = [kind for kind in KINDS if getattr(entry, kind) is not None]
+    kinds = [kind for kind in KINDS if getattr(entry, kind, None) is not None]
     if len(kinds) != 1:
         raise _Mistake(
-            "level", "a sensor names exactly one of level, pressure, flow, pump and power"
+            "level",
+            "a sensor names exactly one of level, pressure, flow, pump, power, speed and valve",
         )
-    kind, element = kinds[0], getattr(entry, kinds[0])
+    element = getattr(entry, kinds[0])
+    kind = kind_at(network, kinds[0], element)
     noun, known = elements(network, kind, meters)
     if element not in known:
         raise _Mistake(kind, f"there is no {noun} {element!r}. {suggest(element, known)}")
@@ -148,6 +187,10 @@ def _conversion(
             "m" if is_native else units.length,
         )
         base_m = tank.elevation_m
+    elif kind == "source_level":
+        scales, default = M_PER_LENGTH_UNIT, "m" if is_native else units.length
+    elif kind == "speed":
+        scales = SPEED_PER_UNIT
     elif kind == "pressure":
         scales, default = units.m_per_pressure_unit, "m" if is_native else units.pressure
         base_m = network.junctions[element].elevation_m
@@ -157,12 +200,14 @@ def _conversion(
         scales, default = _KW_PER_UNIT, "kW"
     unit = (entry.unit or default).lower().replace("³", "3")
     if unit not in scales:
-        hint = "A pump's state has none" if kind == "pump" else suggest(unit, scales)
-        raise _Mistake("unit", f"{entry.unit!r} is not a unit of {kind}. {hint}")
+        hint = f"A {kind}'s state has none" if kind in ("pump", "valve") else suggest(unit, scales)
+        if kind == "speed":
+            hint = 'Use "%", or a scale such as 0.02 for a 50 Hz drive'
+        raise _Mistake("unit", f"{entry.unit!r} is not a unit of {public_kind(kind)}. {hint}")
     if entry.is_elevation and unit not in M_PER_LENGTH_UNIT:
         raise _Mistake(
             "elevation", 'needs a level or a head in a unit of length, such as unit = "m"'
         )
-    if unit == "%":
+    if unit == "%" and kind == "level":
         return scales[unit], network.tanks[element].floor_m
     return scales[unit], -base_m if entry.is_elevation else 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from scheduler_service.daemon.control.advice import Advice
+from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.ingest.inputs import CommandId, Reading
 from scheduler_service.planning.plan import Plan
 
@@ -18,6 +18,12 @@ class Publisher:
 
     def advice(self, pump: str, advice: Advice) -> None:
         pass
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        pass
+
+    def source_use(self, source: str, counts: Json) -> None:
+        """What a source has given, every few minutes."""
 
     def status(self, status: Json) -> None:
         pass
@@ -57,6 +63,14 @@ class Broadcast(Publisher):
     def advice(self, pump: str, advice: Advice) -> None:
         for member in self.members:
             member.advice(pump, advice)
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        for member in self.members:
+            member.valve_advice(valve, advice)
+
+    def source_use(self, source: str, counts: Json) -> None:
+        for member in self.members:
+            member.source_use(source, counts)
 
     def status(self, status: Json) -> None:
         for member in self.members:

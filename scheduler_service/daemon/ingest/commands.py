@@ -33,7 +33,6 @@ from scheduler_service.daemon.ingest.inputs import (
 from scheduler_service.daemon.ingest.names import known_name, own_sensor
 from scheduler_service.daemon.ingest.quality import judge
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import HYDRAULIC_KINDS
 
 _OPEN_ENDED = timedelta(days=3650)
 _MAX_TEXT_LENGTH = 200
@@ -118,7 +117,7 @@ class _Readings(BaseModel):
     pumps: Values = {}
 
     def points(self, site: Site, time: datetime | None, now: datetime) -> Iterator[Point]:
-        for kind in HYDRAULIC_KINDS:
+        for kind in ("level", "pressure", "flow", "pump"):
             for element, value in getattr(self, f"{kind}s").items():
                 read = judge(site, own_sensor(site, kind, element), Sample(value, time), now, False)
                 if read.fault is not None or read.value is None:

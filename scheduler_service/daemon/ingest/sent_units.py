@@ -5,7 +5,7 @@ import math
 from connectors.payloads import brief
 from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT, M_PER_LENGTH_UNIT
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import Sensor
+from scheduler_service.site.sensors import SPEED_PER_UNIT, Sensor
 
 _NO_VALUE_CODES = (999, 9999, 99999, 32767, 65535)
 _LEAST_SHARE = 0.05  # of a tank's depth; any number fits as a few millimetres
@@ -28,7 +28,7 @@ def require_unit(site: Site, sensor: Sensor, stated: str) -> None:
         return
     if not math.isclose(scales[unit], scales[read_as], rel_tol=1e-3):
         raise ValueError(
-            f"the payload is in {brief(stated)}, but would be read in {read_as}. "
+            f"the payload is in {brief(stated)}, but would be read in {read_as or 'shares of 1'}. "
             f'Give its [[sensors]] entry unit = "{unit}"'
         )
 
@@ -40,6 +40,8 @@ def plausible_settings(site: Site, sensor: Sensor, raw: float) -> list[str]:
         return []
     if sensor.kind == "power":
         return ['unit = "W"'] if 0 < raw < 1e8 else []
+    if sensor.kind == "speed":
+        return ['unit = "%"'] if 0 < raw <= 150 else []
     if sensor.kind != "level":
         return []
     tank = site.network.tanks[sensor.element]
@@ -67,7 +69,11 @@ def _scales(site: Site, sensor: Sensor) -> dict[str, float]:
             return M3S_PER_FLOW_UNIT
         case "power":
             return {"w": 1e-3, "kw": 1.0, "mw": 1e3}
-        case "pump":
+        case "source_level":
+            return M_PER_LENGTH_UNIT
+        case "speed":
+            return SPEED_PER_UNIT
+        case "pump" | "valve":
             return {}
 
 
