@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from connectors.times import DAY_S, HOUR_S
-from scheduler_service.calibration.boundary import Boundary, switchable_links
+from scheduler_service.calibration.boundary import Boundary
 from scheduler_service.calibration.measurements import Measurements
 from scheduler_service.calibration.observations import Observations
 from scheduler_service.calibration.parameters import HOURS, Parameters
@@ -29,7 +29,7 @@ class Forward:
         boundary: Boundary,
     ) -> None:
         network, self._parameters = site.network, parameters
-        links, self._head_loss = switchable_links(network), network.head_loss
+        links, self._head_loss = boundary.links, network.head_loss
         self.leaks = [sensor.element for sensor in seen.sensors if sensor.kind == "pressure"]
         self.closable = [
             n
@@ -41,6 +41,7 @@ class Forward:
             demands=[share.members for share in parameters.shares],
             leaks=self.leaks,
             tanks=list(network.tanks),
+            reservoirs=boundary.reservoirs,
             links=[*links, *self.closable],
             readings=[(sensor.kind, sensor.element) for sensor in seen.sensors],
         )

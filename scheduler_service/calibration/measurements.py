@@ -15,9 +15,18 @@ from connectors.tables.series import Calendar, TimeTable
 from connectors.times import WEEK_S, format_duration
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import HYDRAULIC_KINDS, Kind, Sensor, plain_sensor
+from scheduler_service.site.sensors import (
+    HYDRAULIC_KINDS,
+    Kind,
+    Sensor,
+    plain_sensor,
+    public_kind,
+    valve_value,
+)
 
 LONGEST_SPAN_S = 53 * WEEK_S
+SAME_SETTING = 0.01  # a speed or a setting that moves by no more has only wavered
+_MOST_SPEED = 2.0  # a larger number is in per cent, hertz or revolutions
 Point = tuple[Kind, str, datetime, float]
 
 
@@ -34,7 +43,7 @@ class Series:
 
     @property
     def name(self) -> str:
-        return f"{self.kind}:{self.element}"
+        return f"{public_kind(cast(Kind, self.kind))}:{self.element}"
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,7 @@ class Measurements:
     origin: datetime
     series: list[Series]
     notes: tuple[str, ...] = ()  # on how their file was read
+    advised: tuple[str, ...] = ()  # the series in which advice stands in for missing readings
 
     @classmethod
     def of(cls, points: Iterable[Point]) -> "Measurements":
@@ -64,10 +74,14 @@ class Measurements:
     def of_kind(self, *kinds: str) -> list[Series]:
         return [series for series in self.series if series.kind in kinds]
 
-    def pump_switches_s(self) -> Floats:
-        """When any pump was first seen in a new state, ascending."""
+    def switches_s(self) -> Floats:
+        """When any pump or valve was first seen in a new state or at a new speed, ascending."""
         each = (pump.time_s[1:][np.diff(pump.values > 0)] for pump in self.of_kind("pump"))
-        return np.sort(np.concatenate([[], *each]))
+        moves = (
+            series.time_s[1:][abs(np.diff(series.values)) > SAME_SETTING]
+            for series in self.of_kind("speed", "valve")
+        )
+        return np.sort(np.concatenate([[], *each, *moves]))
 
     def moment(self, time_s: float) -> datetime:
         return self.origin + timedelta(seconds=float(time_s))
@@ -78,7 +92,8 @@ def parse_column(site: Site, header: str) -> Sensor:
     found = re.fullmatch(r"(\w+)\s*:\s*(.+?)(?:\s*\[(.*)\]|\s+\((.*)\))?", header.strip())
     if not found or found[1].lower() not in HYDRAULIC_KINDS:
         raise ValueError(
-            f"the column {header[:60]!r} is not like pressure:J4 [m], flow:P1 [L/s], level:T1 [m] or pump:PU1"
+            f"the column {header[:60]!r} is not like pressure:J4 [m], flow:P1 [L/s], level:T1 [m], "
+            "pump:PU1, speed:PU1 [%] or valve:V1"
         )
     return plain_sensor(site.network, cast(Kind, found[1].lower()), found[2], found[3] or found[4])
 
@@ -95,8 +110,26 @@ def read_measurements(site: Site, path: Path) -> Measurements:
             continue
         try:
             sensor = parse_column(site, series.header)
+            values = [_in_si(site, sensor, value) for value in series.values]
         except ValueError as error:
             raise timed.table.error(None, error) from None
-        for moment, value in zip(series.times, series.values, strict=True):
-            points.append((sensor.kind, sensor.element, moment, value * sensor.gain + sensor.shift))
+        for moment, value in zip(series.times, values, strict=True):
+            points.append((sensor.kind, sensor.element, moment, value))
     return replace(Measurements.of(points), notes=tuple(f"{path}: {n}" for n in timed.notes))
+
+
+def _in_si(site: Site, sensor: Sensor, given: float) -> float:
+    """Raises ValueError."""
+    value, name = given * sensor.gain + sensor.shift, sensor.element
+    if sensor.kind == "speed" and not 0 <= value <= _MOST_SPEED:
+        raise ValueError(
+            f"speed:{name} is {given:g}. Give a share of full speed, like 0.85, or write [%] in its header"
+        )
+    if sensor.kind != "valve":
+        return value
+    try:
+        return valve_value(
+            site.network, name, site.valves[name].states if name in site.valves else (), value
+        )
+    except ValueError as error:
+        raise ValueError(f"valve:{name}: {error}") from None

@@ -30,13 +30,13 @@ class Observations:
 
 def line_up(site: Site, measured: Measurements, most_instants: int) -> Observations:
     sensors = measured.of_kind("pressure", "flow")
-    switches_s = measured.pump_switches_s()
+    switches_s = measured.switches_s()
     time_s = _choose_instants(np.concatenate([sensor.time_s for sensor in sensors]), most_instants)
     columns, stretches = [], []
     for sensor in sensors:
         rows = _nearest(sensor.time_s, time_s)
         near_s = sensor.time_s[rows]
-        # A reading from the other side of a pump's switch describes another state.
+        # A reading from the other side of a switch describes another state.
         fits = (near_s // _BIN_S == time_s // _BIN_S) & (
             np.searchsorted(switches_s, near_s, "right")
             == np.searchsorted(switches_s, time_s, "right")
@@ -82,7 +82,7 @@ def _constant_stretches(sensor: Series) -> Floats:
 
 
 def _inflow(site: Site, level: Series, time_s: Floats, switches_s: Floats) -> Floats:
-    """From the rise over the next few minutes, where no pump switches and the tank is not full."""
+    """From the rise over the next few minutes, where nothing switches and the tank is not full."""
     tank = site.network.tanks[level.element]
     first = _nearest(level.time_s, time_s)
     last = np.minimum(

@@ -12,7 +12,17 @@ class _Part(BaseModel):
 
 class Finding(_Part):
     kind: Literal[
-        "gap", "frozen", "spike", "zero", "impossible", "offset", "leak", "closed", "search"
+        "gap",
+        "frozen",
+        "spike",
+        "zero",
+        "impossible",
+        "offset",
+        "leak",
+        "closed",
+        "search",
+        "unknown",
+        "advised",
     ]
     sensor: str | None
     message: str

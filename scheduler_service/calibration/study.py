@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from connectors.errors import InputError
+from connectors.errors import InputError, list_some
 from scheduler_service.calibration import screening
 from scheduler_service.calibration.boundary import Boundary, find_boundary
 from scheduler_service.calibration.forward import Forward
 from scheduler_service.calibration.measurements import Measurements, TooLittleData
 from scheduler_service.calibration.observations import line_up
 from scheduler_service.calibration.parameters import Parameters
+from scheduler_service.calibration.result import Finding
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
@@ -35,6 +36,7 @@ class Study:
         self.live = np.isfinite(seen.values)
         self.findings = [
             *seen.findings,
+            *self._leave_out_guesses(),
             *screening.drop_dead_readings(seen, self.before, self.live),
         ]
         _require_data(int((self.live & ~seen.is_kind("inflow")).sum()))
@@ -58,6 +60,25 @@ class Study:
         parameters = Parameters(other, [])
         forward = Forward(other, parameters, self.measured, self.seen, boundary)
         return forward.predict(parameters.prior)
+
+    def _leave_out_guesses(self) -> list[Finding]:
+        """A wrong speed, valve state or source level would be taken for roughness."""
+        findings, unknown = [], self.boundary.unknown
+        for name, instants in unknown.items():
+            self.live[instants] = False
+            share = f"{instants.sum()} of {len(instants)}"
+            message = f"{name} is not known at {share} instants, which are left out."
+            findings.append(Finding(kind="unknown", sensor=name, message=message))
+        if unknown and (self.live & ~self.seen.is_kind("inflow")).sum() < _LEAST_READINGS:
+            raise TooLittleData(
+                f"Readings of {list_some(list(unknown))} are missing for nearly all that time, and "
+                "a guess would bend the roughness. Add them, as columns of a file or as sensors. "
+                "For a pump or valve that ran on the model's own controls, set scheduled = false."
+            )
+        for name in self.measured.advised:
+            message = f"Where {name} was not measured, it is taken to have been as planned."
+            findings.append(Finding(kind="advised", sensor=name, message=message))
+        return findings
 
     def _boundary_of(self, network: Network) -> Boundary:
         return find_boundary(self.site, network, self.measured, self.seen.time_s)

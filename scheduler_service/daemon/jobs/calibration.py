@@ -1,6 +1,6 @@
 """One calibration for the daemon: gather the readings, and fit. It runs in a process of its own."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -10,11 +10,12 @@ from connectors.errors import InputError, list_some
 from scheduler_service.calibration.measurements import Measurements, Point, TooLittleData
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.jobs.advised_settings import with_advised_settings
 from scheduler_service.daemon.storage.history import read_history
 from scheduler_service.daemon.storage.reader import stored_readings
 from scheduler_service.hydraulics.editing.adjustment import Adjusted
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import HYDRAULIC_KINDS
+from scheduler_service.site.sensors import HYDRAULIC_KINDS, Kind
 
 _DRIFT_WINDOW = timedelta(hours=6)
 _NEARLY_A_DAY = timedelta(hours=20)
@@ -88,7 +89,7 @@ def _is_drifting(site: Site, now: datetime, unsaved: Sequence[Reading]) -> bool:
 def _gather(
     site: Site, start: datetime, end: datetime, given: tuple[Point, ...], unsaved: Sequence[Reading]
 ) -> Measurements:
-    kinds = ("level", "pump") if given else HYDRAULIC_KINDS
+    kinds = [k for k in HYDRAULIC_KINDS if not (given and k in ("pressure", "flow"))]
     sources: list[Iterable[Reading]] = [
         stored_readings(site.state_dir, start, end, kind) for kind in kinds
     ]
@@ -99,16 +100,13 @@ def _gather(
             sources.append(
                 reading for reading in read_history(site, start, end) if reading.kind in kinds
             )
-    # A pump that reports only its changes may last have spoken long before.
-    for back in (_LEVELS_BEFORE, timedelta(seconds=site.service.keep_history_s)):
-        earlier = {
-            r.element: r for r in stored_readings(site.state_dir, start - back, start, "pump")
-        }
-        if earlier.keys() >= site.pumps.keys():
-            break
-    carried = (replace(reading, time=start) for reading in earlier.values())
+    carried = list(_carried(site, start, "pump", site.pumps))
+    for kind in ("speed", "valve"):
+        if quiet := [s.element for s in site.sensors if s.kind == kind and s.max_silence_s]:
+            carried += (r for r in _carried(site, start, kind, quiet) if r.element in quiet)
     measured = Measurements.of(chain(*map(_thinned, (carried, *sources)), given))
     known = {(series.kind, series.element) for series in measured.series}
+    known |= {("pump", series.element) for series in measured.of_kind("speed")}
     # The model's own controls say nothing of a network that follows plans.
     needed = [
         *(("pump", name) for name in site.scheduled_pumps),
@@ -121,17 +119,25 @@ def _gather(
             f"There are no readings of {list_some(lacking)} for that time. Calibration needs "
             "every tank's level and every scheduled pump's state."
         )
-    return measured
+    return with_advised_settings(site, measured)
+
+
+def _carried(site: Site, start: datetime, kind: Kind, wanted: Collection[str]) -> Iterator[Reading]:
+    """The last readings before `start`. A sensor that reports only changes may long be silent."""
+    for back in (_LEVELS_BEFORE, timedelta(seconds=site.service.keep_history_s)):
+        earlier = {r.element: r for r in stored_readings(site.state_dir, start - back, start, kind)}
+        if earlier.keys() >= set(wanted):
+            break
+    return (replace(reading, time=start) for reading in earlier.values())
 
 
 def _thinned(readings: Iterable[Reading]) -> Iterator[Point]:
-    """One usable reading a minute from each sensor, and every switch of a pump."""
-    last: dict[tuple[str, str], float] = {}
+    """One usable reading a minute from each sensor, and every move of a pump or valve."""
+    last: dict[tuple[str, str], tuple[float, float]] = {}
     for reading in readings:
         if reading.fault is None and reading.value is not None:
-            mark = (
-                reading.value if reading.kind == "pump" else reading.time.timestamp() // _THIN_TO_S
-            )
+            minute = 0 if reading.kind == "pump" else reading.time.timestamp() // _THIN_TO_S
+            mark = minute, round(reading.value, 2) * (reading.kind in ("pump", "speed", "valve"))
             if last.get(key := (reading.kind, reading.element)) != mark:
                 last[key] = mark
                 yield reading.kind, reading.element, reading.time, reading.value

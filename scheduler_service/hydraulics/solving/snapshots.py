@@ -26,6 +26,7 @@ class Ports:
     demands: Sequence[Sequence[tuple[str, int]]]  # a multiplier for these junctions' categories
     leaks: Sequence[str]  # m³/s
     tanks: Sequence[str]  # level in m; the top shuts the inlet
+    reservoirs: Sequence[str]  # head in m
     links: Sequence[str]  # CLOSED, OPEN or a setting
     readings: Sequence[tuple[str, str]]  # "pressure", "flow" or "inflow", and where
 
@@ -45,6 +46,7 @@ class SnapshotSolver:
                 *((compiled.LINK, project.links[name], en.ROUGHNESS) for name in ports.pipes),
                 *((compiled.PATTERN, en.getpatternindex(handle, _pattern(n)), 0) for n in patterns),
                 *((compiled.NODE, project.nodes[name], en.TANKLEVEL) for name in ports.tanks),
+                *((compiled.NODE, project.nodes[name], en.TANKLEVEL) for name in ports.reservoirs),
                 *((compiled.LINK_STATE, project.links[name], 0) for name in ports.links),
             ],
             dtype=compiled.PORT,
@@ -52,6 +54,8 @@ class SnapshotSolver:
         self._applied = np.full(len(self._inputs), np.nan)
         first_tank = 1 + len(ports.pipes) + len(patterns)
         self._tank_columns = slice(first_tank, first_tank + len(ports.tanks))
+        first_head = self._tank_columns.stop
+        self._head_columns = slice(first_head, first_head + len(ports.reservoirs))
         self._m_per_length = units.m_per_length
         self._floors_m = np.array([network.tanks[name].floor_m for name in ports.tanks]) + 1e-3
         self._tops_m = np.array([network.tanks[name].top_m for name in ports.tanks])
@@ -85,6 +89,7 @@ class SnapshotSolver:
         rows[:, self._tank_columns] = np.where(
             is_full, self._full_values, levels_m / self._m_per_length
         )
+        rows[:, self._head_columns] /= self._m_per_length
         results = np.empty((len(rows), len(self._outputs)))
         compiled.solve_rows(
             self._project.pointer.value or 0,
@@ -108,6 +113,8 @@ def _frozen_model(network: Network, ports: Ports) -> InpFile:
     inp = (
         release_links(network.inp, network.pumps).with_lines("CONTROLS", []).with_lines("RULES", [])
     )
+    # A pattern would multiply the head that is given.
+    inp = inp.with_edited("RESERVOIRS", lambda w: w[:2] if w[0] in ports.reservoirs else w)
     count = len(ports.demands)
     inp = inp.with_added("PATTERNS", [f" {_pattern(n)} 0" for n in range(count + len(ports.leaks))])
     assigned = {
