@@ -167,8 +167,14 @@ def backtest(
         result = done.result
         options.write_output(json_path, result.to_json() + "\n")
         options.write_output(report, backtest_report(site, done) if report else "")
-    lines = [*aligned(wording.account_rows(result)), "", *aligned(wording.control_rows(result)), ""]
-    lines += [*wording.verdict(result), *(f"Plant: {line}" for line in result.plant)]
+    lines = [
+        *aligned(wording.account_rows(site, result)),
+        "",
+        *aligned(wording.control_rows(result)),
+        "",
+    ]
+    lines += [*wording.verdict(result), *wording.breach_lines(result)]
+    lines += [f"Plant: {line}" for line in result.plant]
     lines += [f"Note: {warning}" for warning in (*notes, *result.warnings)]
     show(lines, sys.stderr if Path("-") in (json_path, report) else sys.stdout)
     if not result.safe:

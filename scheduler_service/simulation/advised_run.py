@@ -37,6 +37,7 @@ class AdvisedRun(Publisher):
         self._latest: Plan | None = None
         self.advice_log: list[dict[str, bool]] = []  # in each step
         self._plans = self._changes = self._changes_4h = self._over_limit = 0
+        self._unadvised_valve_steps = 0
         self.card = Scorecard(site, problem, plant)
         search_options = replace(search_options, prices_margin=False)
         self.daemon = OfflineDaemon(
@@ -62,6 +63,9 @@ class AdvisedRun(Publisher):
         was_overruled = self.card.plant.overruled
         advice = self.daemon.drive(self.card.plant, self._instruments)
         self.advice_log.append(advice)
+        self._unadvised_valve_steps += len(self._site.scheduled_valves) - len(
+            self.daemon.set_points.valves
+        )
         for pump in self.card.note_step():
             most = self._site.pumps[pump].max_starts
             # A pump that comes back from a trip starts of its own accord.
@@ -81,6 +85,7 @@ class AdvisedRun(Publisher):
             backstop_interventions=self.card.plant.backstop.interventions,
             hours_without_advice=round(sum(map(bool, unadvised)) * STEP / _HOUR, 2),
             pump_hours_without_advice=round(sum(unadvised) * STEP / _HOUR, 2),
+            valve_hours_without_advice=round(self._unadvised_valve_steps * STEP / _HOUR, 2),
             starts_advised_over_limit=self._over_limit,
             calibrations_adopted=self.daemon.controller.site.model_version,
             demand_margin_percent=margin.percent if margin else 0.0,

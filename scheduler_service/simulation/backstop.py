@@ -1,6 +1,6 @@
 """The PLCs' level backstop, which overrules the advice near a tank's limits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -51,9 +51,14 @@ class Backstop:
         return len(self.log)
 
     def overrule(
-        self, advice: Mapping[str, bool], levels_m: Mapping[str, float], now: datetime
+        self,
+        advice: Mapping[str, bool],
+        levels_m: Mapping[str, float],
+        now: datetime,
+        slowed: Collection[str] = (),
     ) -> dict[str, bool]:
-        wanted = dict(advice)
+        """The advised pumps that it holds off, or on at top speed. `slowed` are advised less."""
+        forced: dict[str, bool] = {}
         for number, switch in enumerate(self._switches):
             bound_m = switch.resets_m if number in self._tripped else switch.trips_m
             if (levels_m[switch.tank] < bound_m) != switch.runs:
@@ -62,8 +67,9 @@ class Backstop:
                 continue
             self._tripped.add(number)
             advised = [pump for pump in switch.pumps if pump in advice]
-            if number not in self._overruling and any(advice[p] != switch.runs for p in advised):
+            differs = any(advice[p] != switch.runs or p in slowed for p in advised)
+            if number not in self._overruling and differs:
                 self._overruling.add(number)
                 self.log.append(Intervention(now, switch.tank, switch.runs, switch.trips_m))
-            wanted |= dict.fromkeys(advised, switch.runs)
-        return wanted
+            forced |= dict.fromkeys(advised, switch.runs)
+        return forced

@@ -56,6 +56,7 @@ class Backtested:
     advised: History
     baseline: History
     events: list[Json]
+    plants: tuple[Plant, Plant]  # advised and unaided; closed, but their records remain
 
 
 def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Backtested:
@@ -178,7 +179,9 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         seed=search_options.seed,
         elapsed_s=round(time.monotonic() - began, 1),
     )
-    return Backtested(result, histories[1], histories[0], runs[0].events)
+    return Backtested(
+        result, histories[1], histories[0], runs[0].events, (runs[0].card.plant, unaided)
+    )
 
 
 def _with_prices_throughout(site: Site, span: Window) -> tuple[Site, list[str]]:

@@ -62,7 +62,8 @@ def run_closed_loop(
 
         def has_latest_advice() -> bool:
             heard, sequence = dict(remote.advice), controller.plans.sequence
-            return all(
+            valves = dict(remote.valve_advice).values()
+            return all(v["sequence"] == sequence for v in valves if v["state"] is not None) and all(
                 heard.get(pump, {}).get("sequence") == sequence
                 for pump in site.scheduled_pumps
                 if controller.advised_state(pump) is not None

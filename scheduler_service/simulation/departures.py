@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from scheduler_service.hydraulics.editing.adjustment import adjust
 from scheduler_service.hydraulics.editing.scenario import scale_demand
+from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.reader import parse_network
 
@@ -37,12 +38,12 @@ def with_slow_pumps(network: Network, loss: float) -> Network:
     for words in inp.rows("ENERGY"):
         if words[0].upper() == "PUMP" and words[2].upper().startswith("EFFI"):
             factors[words[3]] = speed, 1.0
-    return parse_network(inp.with_edited("PUMPS", slow_pump).with_edited("CURVES", slow_curve))
+    return _reread(network, inp.with_edited("PUMPS", slow_pump).with_edited("CURVES", slow_curve))
 
 
 def with_demand_bias(network: Network, bias: float) -> Network:
     """Every demand is higher by the fraction `bias`, as is an inflow written as a negative one."""
-    return parse_network(scale_demand(network, network.inp, 1 + bias)) if bias else network
+    return _reread(network, scale_demand(network, network.inp, 1 + bias)) if bias else network
 
 
 def with_tank_areas(network: Network, factors: Mapping[str, float]) -> Network:
@@ -64,13 +65,17 @@ def with_tank_areas(network: Network, factors: Mapping[str, float]) -> Network:
         return words
 
     inp = network.inp.with_edited("TANKS", resize).with_added("CURVES", lines)
-    return network if inp is network.inp else parse_network(inp)
+    return network if inp is network.inp else _reread(network, inp)
 
 
 def with_roughness(network: Network, factors: Mapping[str, float]) -> Network:
     """Each named pipe's roughness is the model's times its factor."""
     roughness = {name: network.pipes[name].roughness * factor for name, factor in factors.items()}
-    return parse_network(adjust(network, roughness, []).inp)
+    return _reread(network, adjust(network, roughness, []).inp)
+
+
+def _reread(network: Network, inp: InpFile) -> Network:
+    return parse_network(inp).equipped_like(network)
 
 
 def _scaled(number: str, factor: float) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.solving.simulation import valve_number
 from scheduler_service.simulation.faults import GaugeFault, is_during
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.site.model import Site
@@ -16,9 +18,9 @@ _STEPS_BETWEEN_DROP_OUTS, _STEPS_OF_DROP_OUT = 3 * 86400 / STEP.seconds, 1800 / 
 
 
 class Instruments:
-    """Every tank and pump, and the site's own flow meters and pressure gauges.
+    """Every tank, pump, drive, scheduled valve and named source, and the site's own sensors.
 
-    Where the site maps none, each pump and source has a meter, and some junctions have a gauge.
+    Where it maps no meters or gauges, each pump and source has a meter, and some junctions have a gauge.
     With `mapped_only` there is nothing but the levels and what the site maps.
     """
 
@@ -33,16 +35,19 @@ class Instruments:
     ) -> None:
         network, self._rng = site.network, np.random.default_rng([seed, 1])
         self._noise, self._drop_outs = noise, drop_outs
-        self._pumps, self._meters, gauges = (
+        self._pumps, self._drives, self._valves, self._sources, self._meters, gauges = (
             [sensor.element for sensor in site.sensors if sensor.kind == kind]
-            for kind in ("pump", "flow", "pressure")
+            for kind in ("pump", "speed", "valve", "source_level", "flow", "pressure")
         )
         if not mapped_only:
-            sources = set(network.reservoirs)
-            outlets = (n for n, link in network.links.items() if {link.start, link.end} & sources)
             served = [name for name, junction in network.junctions.items() if junction.has_demand]
             self._pumps = list(site.pumps)
-            self._meters = self._meters or list(dict.fromkeys([*network.pumps, *outlets]))
+            ranged = [name for name, pump in site.pumps.items() if pump.speed_range]
+            meters = self._meters or [*network.pumps, *_outlets(network, network.reservoirs)]
+            self._meters = list(dict.fromkeys([*meters, *_outlets(network, site.sources)]))
+            self._drives = list(dict.fromkeys([*self._drives, *ranged]))
+            self._valves = list(dict.fromkeys([*self._valves, *site.scheduled_valves]))
+            self._sources = list(dict.fromkeys([*self._sources, *site.sources]))
             gauges = gauges or list(self._rng.permutation(served)[:_GAUGE_COUNT])
         self._gauges = {name: n for n, name in enumerate(network.junctions) if name in gauges}
         self._silent: set[tuple[Kind, str]] = set()
@@ -67,7 +72,7 @@ class Instruments:
         return [r for r in readings if (r.kind, r.element) not in self._silent]
 
     def read_changes(self, plant: Plant) -> list[Reading]:
-        """What a SCADA reports at once when a pump switches."""
+        """What a SCADA reports at once when a pump or a valve moves."""
         return [r for r in self._moving(plant) if (r.kind, r.element) not in self._silent]
 
     def _stored(self, plant: Plant) -> Iterator[Reading]:
@@ -85,11 +90,18 @@ class Instruments:
                     shown_m += offset_m
             self._shown_m[name] = shown_m
             yield Reading("level", name, shown_m, plant.now)
+        for name in self._sources:
+            head_m = plant.source_head_m(name) + self._error(_LEVEL_NOISE_M)
+            yield Reading("source_level", name, head_m, plant.now)
 
     def _moving(self, plant: Plant) -> Iterator[Reading]:
         running = plant.running
         for name in self._pumps:
             yield Reading("pump", name, float(running[name]), plant.now)
+        for name in self._drives:
+            yield Reading("speed", name, plant.speed(name), plant.now)
+        for name in self._valves:
+            yield Reading("valve", name, valve_number(plant.valve_state(name)), plant.now)
         for name, flow_m3s in plant.flows_m3s(self._meters).items():
             yield Reading("flow", name, flow_m3s * (1 + self._error(_FLOW_NOISE)), plant.now)
         for name, column in self._gauges.items():
@@ -98,3 +110,8 @@ class Instruments:
 
     def _error(self, deviation: float) -> float:
         return self._noise * deviation * self._rng.standard_normal()
+
+
+def _outlets(network: Network, reservoirs: Iterable[str]) -> list[str]:
+    ends = set(reservoirs)
+    return [name for name, link in network.links.items() if {link.start, link.end} & ends]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from connectors.errors import InputError
+from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.controller import Controller
 from scheduler_service.daemon.control.publisher import Broadcast, Publisher
 from scheduler_service.daemon.control.recalibration import Recalibrator
@@ -14,6 +15,7 @@ from scheduler_service.daemon.jobs.runner import JobFailed
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Writer
+from scheduler_service.planning.plan import ValveState
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import InlineWorkers, Workers
 from scheduler_service.simulation.instruments import Instruments
@@ -51,6 +53,23 @@ class InlinePlanner:
             raise JobFailed(str(error).rstrip(".")) from None
 
 
+class SetPoints(Publisher):
+    """The speeds and valve states that were last advised."""
+
+    def __init__(self) -> None:
+        self.speeds: dict[str, float] = {}
+        self.valves: dict[str, ValveState] = {}
+
+    def advice(self, pump: str, advice: Advice) -> None:
+        self.speeds[pump] = advice.speed
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        if advice.state is None:
+            self.valves.pop(valve, None)
+        else:
+            self.valves[valve] = advice.state
+
+
 class OfflineDaemon:
     def __init__(
         self,
@@ -62,7 +81,11 @@ class OfflineDaemon:
         open_process: Callable[[], Workers] = InlineWorkers,
     ) -> None:
         self.now, self.store = now, Store(site.state_dir, is_durable=False)
-        self.writer, self.publisher = Writer(self.store, now), Broadcast(publishers)
+        self.set_points = SetPoints()
+        self.writer, self.publisher = (
+            Writer(self.store, now),
+            Broadcast([*publishers, self.set_points]),
+        )
         self.models, clock = ModelVersions(self.store, site), lambda: self.now
         self.controller = Controller(
             self.models.site, self.writer, planner, self.publisher, clock, search_options
@@ -90,7 +113,8 @@ class OfflineDaemon:
         self._tell(instruments.read(plant))
         self.settle()
         states = {pump: controller.advised_state(pump) for pump in controller.site.scheduled_pumps}
-        if plant.obey(advice := {pump: on for pump, on in states.items() if on is not None}):
+        advice = {pump: on for pump, on in states.items() if on is not None}
+        if plant.obey(advice, self.set_points.speeds, self.set_points.valves):
             self._tell(instruments.read_changes(plant))
             self.settle()
         plant.advance()

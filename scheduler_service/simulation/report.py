@@ -7,7 +7,8 @@ import numpy as np
 from scheduler_service.hydraulics.solving.simulation import History
 from scheduler_service.planning.formulation.problem import find_runs
 from scheduler_service.simulation.backtest import Backtested
-from scheduler_service.simulation.wording import account_rows, control_rows, verdict
+from scheduler_service.simulation.freshness import freshness
+from scheduler_service.simulation.wording import account_rows, breach_lines, control_rows, verdict
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
 from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline
@@ -48,13 +49,17 @@ def backtest_report(site: Site, done: Backtested) -> str:
         [f"{datetime.fromisoformat(event['time']).astimezone(zone):%d %b %H:%M}", event["message"]]
         for event in done.events[:_MOST_EVENTS]
     )
+    ages, age_notes = freshness(site, done)
     return render(
         "backtest.html",
         result=result,
         start=result.start.astimezone(zone),
         end=result.end.astimezone(zone),
         verdict=list(verdict(result)),
-        accounts=account_rows(result),
+        accounts=account_rows(site, result),
+        breaches=breach_lines(result),
+        ages=ages,
+        age_notes=age_notes,
         control=control_rows(result),
         tanks=[
             axis.tank_chart(

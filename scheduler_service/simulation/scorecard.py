@@ -11,6 +11,7 @@ from scheduler_service.planning.formulation.billing import BillingNews, build_bi
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.results.baseline import stored_water_values
 from scheduler_service.simulation.demand_charges import share_of_period
+from scheduler_service.simulation.equipment_audit import EquipmentAudit
 from scheduler_service.simulation.plant import STEP, Plant
 from scheduler_service.simulation.result import Account
 from scheduler_service.site.model import Site, Window
@@ -56,11 +57,19 @@ class Scorecard:
         bill, tanks = billing.bill(run), list(network.tanks.values())
         demand_charge = sum(p.cost(run) * share_of_period(site, p, span) for p in billing.peaks)
         start_cost = sum(site.pumps[p].start_cost * len(at_s) for p, at_s in self.starts_s.items())
-        total = bill.energy + bill.carbon + demand_charge + start_cost
+        audit = EquipmentAudit(site, self.plant)
+        speed_cost = sum(
+            speeds.change_cost * len(changes)
+            for pump, changes in audit.speed_changes.items()
+            if (speeds := site.pumps[pump].speed_range)
+        )
+        total = bill.energy + bill.carbon + bill.water + demand_charge + start_cost + speed_cost
         volumes_m3 = np.zeros_like(run.level_m)
         for n, tank in enumerate(tanks):
             volumes_m3[:, n] = np.interp(run.level_m[:, n], *np.array(tank.volume_curve).T)
-        values = stored_water_values(network, alongside, billing.prices_with_carbon.mean_per_kwh)
+        values = stored_water_values(
+            network, alongside, billing.prices_with_carbon.mean_per_kwh, billing.water_per_m3
+        )
         adjustment = float((volumes_m3[0] - volumes_m3[-1]) @ values)
         low_m, high_m = (
             np.array([getattr(t, key) for t in site.tanks.values()])
@@ -94,6 +103,14 @@ class Scorecard:
                 j for j, was in zip(site.network.junctions, self._breached, strict=True) if was
             ],
             storage_change_percent=self._storage_change_percent(run, volumes_m3.sum(axis=1)),
+            water_cost=round(bill.water, 2),
+            source_m3=audit.source_volumes_m3(),
+            valve_switches=sum(map(len, audit.switches.values())),
+            speed_changes=sum(map(len, audit.speed_changes.values())),
+            least_turnover_percent={
+                tank: round(100 * shares.min(), 1) for tank, shares in audit.turnovers().items()
+            },
+            breaches=list(audit.breaches()),
         )
 
     def _storage_change_percent(self, run: History, stored_m3: Floats) -> float:

@@ -26,10 +26,19 @@ def stage_plant(
     if truth.bursts and not demand:
         # A forecast makes `stage` write the patterns out from time zero, as a burst's is written.
         demand = [DemandSeries(None, 0, duration_s, (1.0,), is_flow=False)]
+    heads_m = {name: each.head_m for name, each in site.sources.items() if each.head_m is not None}
     model = stage(
         network,
         Scenario(
-            site.clock, span.start, duration_s, STEP.seconds, levels_m, {}, demand, link_states
+            site.clock,
+            span.start,
+            duration_s,
+            STEP.seconds,
+            levels_m,
+            {},
+            demand,
+            link_states,
+            reservoir_heads_m=heads_m,
         ),
     )
     return _with_bursts(truth, model, span.start, duration_s) if truth.bursts else model

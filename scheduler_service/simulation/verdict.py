@@ -9,6 +9,8 @@ from scheduler_service.site.model import Site
 
 # A judgement: sensors' drop-outs and a slow first plan fit within the larger of these.
 _UNADVISED_SHARE, _UNADVISED_H = 0.05, 1.0
+_LICENCE_SLACK = 0.01  # of the licence: the error of the meters that the service counts by
+_BRIEF_H = 0.5  # a judgement, as for a tank's band
 
 
 def concerns(
@@ -34,8 +36,28 @@ def concerns(
         yield f"Pressure left its limits at {list_some(ours_alone)}, unlike under the own controls."
     if control.starts_advised_over_limit:
         yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
+    yield from _equipment_concerns(site, advised, baseline)
     unadvised_h = blame.hours_without_advice()
     if control.pump_hours_without_advice >= round(hours * len(site.scheduled_pumps), 2):
         yield "No advice was given, so the plant ran on its own controls."
     elif unadvised_h > max(_UNADVISED_H, _UNADVISED_SHARE * hours):
         yield f"A pump was without advice for {unadvised_h:g} h, {unadvised_h / hours:.0%} of the run."
+
+
+def _equipment_concerns(site: Site, advised: Account, baseline: Account) -> Iterator[str]:
+    """The other limits harm only slowly, so breaking them is reported but is not unsafe."""
+    theirs = {(each.limit, each.asset): each.amount for each in baseline.breaches}
+    for breach in advised.breaches:
+        worse_by = breach.amount - theirs.get((breach.limit, breach.asset), 0)
+        if breach.limit in ("max_m3_per_day", "max_m3_per_year"):
+            source = site.sources[breach.asset]
+            licence_m3 = getattr(source, breach.limit)
+            if breach.limit == "max_m3_per_year":  # the meters count only what was left of it
+                licence_m3 = min(licence_m3, advised.source_m3[breach.asset])
+            counts = worse_by > _LICENCE_SLACK * licence_m3
+        elif breach.limit == "source_max_flow":
+            counts = worse_by > _BRIEF_H
+        else:
+            counts = breach.advised_over_limit > 0
+        if counts:
+            yield breach.message
