@@ -123,7 +123,6 @@ def test_a_file_gives_speeds_states_and_heads(tmp_path):
             read_measurements(site, path)
 
 
-@pytest.mark.long
 def test_the_daemon_takes_what_was_advised_for_what_was_not_measured(tmp_path, workers):
     site = make_site(tmp_path, EQUIPPED, PIPES=PIPES)
     plan = plan_site(
@@ -131,7 +130,7 @@ def test_the_daemon_takes_what_was_advised_for_what_was_not_measured(tmp_path, w
     ).plan
     end = MONDAY + timedelta(days=1)
     pump = plan.pumps["A"].model_copy(
-        update={"runs": [Run(start=MONDAY, end=end)], "speeds": SPEEDS}
+        update={"runs": [Run(start=MONDAY, end=end)], "speeds": SPEEDS, "scheduled": True}
     )
     valve = ValvePlan(
         states=["open" if o else "closed" for o in IS_OPEN], scheduled=True, switches=2
