@@ -18,10 +18,10 @@ from benchmarks.measuring import resident_mb
 from scheduler_service.daemon.http.client import call
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import steady_truth
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import steady_truth
 from scheduler_service.site.load import load_site
 from tests.support.servers import COMMAND, Mosquitto, Process, Scada
 from tests.support.sites import MONDAY, write_site

@@ -106,11 +106,11 @@ def backtest(
         from scheduler_service.cli.progress import showing_share
         from scheduler_service.planning.optimiser import WORKER_MODULE
         from scheduler_service.search.workers import inline_or_local
-        from scheduler_service.simulation import wording
-        from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
-        from scheduler_service.simulation.recorded import read_recorded_demand
-        from scheduler_service.simulation.report import backtest_report
-        from scheduler_service.simulation.truth import Mismatch
+        from scheduler_service.simulation.backtest import wording
+        from scheduler_service.simulation.backtest.recorded import read_recorded_demand
+        from scheduler_service.simulation.backtest.report import backtest_report
+        from scheduler_service.simulation.backtest.run import BacktestOptions, run_backtest
+        from scheduler_service.simulation.plant.truth import Mismatch
         from scheduler_service.site.load import load_site
         from scheduler_service.site.model import Window
 

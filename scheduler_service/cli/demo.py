@@ -22,8 +22,8 @@ from scheduler_service.cli import options
 from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:
-    from scheduler_service.simulation.plant import Plant
-    from scheduler_service.simulation.scorecard import Scorecard
+    from scheduler_service.simulation.plant.plant import Plant
+    from scheduler_service.simulation.scoring.scorecard import Scorecard
     from scheduler_service.site.model import Site
 
 EXAMPLE = Path(__file__).parent.parent / "example"
@@ -58,10 +58,10 @@ def demo(
         from scheduler_service.cli.timeline import print_plan
         from scheduler_service.planning.formulation.conditions import Conditions
         from scheduler_service.planning.formulation.prepare import prepare
-        from scheduler_service.simulation.closed_loop import run_closed_loop
-        from scheduler_service.simulation.plant import Plant
-        from scheduler_service.simulation.scorecard import Scorecard
-        from scheduler_service.simulation.truth import steady_truth
+        from scheduler_service.simulation.loops.closed_loop import run_closed_loop
+        from scheduler_service.simulation.plant.plant import Plant
+        from scheduler_service.simulation.plant.truth import steady_truth
+        from scheduler_service.simulation.scoring.scorecard import Scorecard
 
         search_options = options.search_options(algorithm, time_limit, max_evaluations, seed)
         options.start_logging(logging.WARNING)

@@ -1,1 +1,4 @@
-"""A simulated plant, for the demo and for tests."""
+"""A simulated plant, for the backtest, the demo and tests.
+
+The folders build on each other in this order: plant, loops and scoring, backtest.
+"""

@@ -4,8 +4,8 @@ from datetime import timedelta
 import pytest
 
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
-from scheduler_service.simulation.truth import Mismatch
+from scheduler_service.simulation.backtest.run import BacktestOptions, run_backtest
+from scheduler_service.simulation.plant.truth import Mismatch
 from scheduler_service.site.model import Window
 from tests.support.servers import run_command
 from tests.support.sites import MONDAY, make_site, write_site

@@ -8,13 +8,13 @@ import pytest
 
 from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, replay
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.simulation.backtest import BacktestOptions, run_backtest
-from scheduler_service.simulation.faults import Burst, Trip
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import OfflineDaemon
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.report import backtest_report
-from scheduler_service.simulation.truth import Mismatch, Truth, draw_truth
+from scheduler_service.simulation.backtest.report import backtest_report
+from scheduler_service.simulation.backtest.run import BacktestOptions, run_backtest
+from scheduler_service.simulation.loops.offline_daemon import OfflineDaemon
+from scheduler_service.simulation.plant.faults import Burst, Trip
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import Mismatch, Truth, draw_truth
 from scheduler_service.site.model import Window
 from tests.support.sites import MONDAY, VILLAGE, make_site
 

@@ -3,10 +3,10 @@ from datetime import timedelta
 
 import pytest
 
-from scheduler_service.simulation.faults import GaugeFault
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.plant import STEP, Plant
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.plant.faults import GaugeFault
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import STEP, Plant
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.model import Window
 from tests.support.sites import MONDAY, make_site
 

@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 
 from scheduler_service.planning.plan import Plan, PumpPlan, Run, ValvePlan
-from scheduler_service.simulation.plan_changes import changes_a_run
+from scheduler_service.simulation.scoring.plan_changes import changes_a_run
 from tests.support.sites import MONDAY
 
 HOUR = timedelta(hours=1)

@@ -7,14 +7,14 @@ import pytest
 
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
 from scheduler_service.hydraulics.solving.simulation import replay
-from scheduler_service.simulation.departures import (
+from scheduler_service.simulation.plant.departures import (
     with_demand_bias,
     with_slow_pumps,
     with_tank_areas,
 )
-from scheduler_service.simulation.faults import Burst, Trip
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.plant.faults import Burst, Trip
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.model import Window
 from tests.support.sites import MONDAY, VILLAGE, make_site
 

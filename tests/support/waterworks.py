@@ -13,11 +13,11 @@ from scheduler_service.daemon.jobs.runner import JobFailed
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import InlineWorkers
-from scheduler_service.simulation.faults import Burst, GaugeFault, Trip
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.plant import STEP, Plant
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.plant.faults import Burst, GaugeFault, Trip
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import STEP, Plant
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.load import load_site
 from scheduler_service.site.model import Window
 from tests.support.sites import MONDAY, ROOT, model_text

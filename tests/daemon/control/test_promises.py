@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 
 from scheduler_service.daemon.ingest.inputs import OutageCommand
-from scheduler_service.simulation.departures import with_demand_bias, with_slow_pumps
+from scheduler_service.simulation.plant.departures import with_demand_bias, with_slow_pumps
 from tests.support.sites import MONDAY
 from tests.support.upsets import bad_day
 from tests.support.waterworks import HOUR, MINUTE, Waterworks

@@ -21,9 +21,9 @@ from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.access import influx_of
 from scheduler_service.site.load import load_site
 from tests.support.servers import INFLUX_PASSWORD, eventually, http, run_command

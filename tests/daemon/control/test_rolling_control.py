@@ -15,10 +15,10 @@ from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCo
 from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import steady_truth
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import steady_truth
 from tariffs.price_list import PriceList
 from tariffs.prices import Price
 from tests.support.sites import MONDAY, VILLAGE, make_site

@@ -13,10 +13,10 @@ from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.truth import steady_truth
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import steady_truth
 from tests.support.sites import MONDAY, VILLAGE, make_site
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)

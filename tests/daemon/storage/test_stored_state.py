@@ -11,7 +11,7 @@ import pytest
 from scheduler_service.daemon.ingest.inputs import PlanCommand, Reading, RollbackCommand
 from scheduler_service.daemon.storage.reader import stored_documents, stored_readings
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.site.load import load_site
 from tests.support.sites import MONDAY
 

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 from scheduler_service.hydraulics.editing.demand import DemandSeries, assign_patterns, pattern_lines
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
 from scheduler_service.hydraulics.model.inp import InpFile, join_words
-from scheduler_service.simulation.faults import is_during
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.plant.faults import is_during
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.model import Site, Window
 
 STEP = timedelta(minutes=5)

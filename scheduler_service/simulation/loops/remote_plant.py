@@ -10,8 +10,8 @@ from connectors.times import format_utc
 from connectors.topics import topic_level
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.hydraulics.solving.simulation import valve_state_of
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
 from scheduler_service.site.sensors import public_kind
 
 

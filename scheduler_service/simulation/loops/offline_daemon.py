@@ -18,9 +18,9 @@ from scheduler_service.daemon.storage.writer import Writer
 from scheduler_service.planning.plan import ValveState
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import InlineWorkers, Workers
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.pace import Pace
-from scheduler_service.simulation.plant import Plant
+from scheduler_service.simulation.loops.pace import Pace
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
 from scheduler_service.site.model import Site
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from scheduler_service.hydraulics.solving.water_age import WaterAge, water_age
-from scheduler_service.simulation.backtest import Backtested
+from scheduler_service.simulation.backtest.run import Backtested
 from scheduler_service.site.model import Site
 
 _RUNS = ("Advised", "Own controls")

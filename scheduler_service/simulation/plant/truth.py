@@ -12,13 +12,13 @@ from scheduler_service.hydraulics.editing.demand import Zone
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.conditions import Forecast
-from scheduler_service.simulation.departures import (
+from scheduler_service.simulation.plant.departures import (
     with_demand_bias,
     with_roughness,
     with_slow_pumps,
     with_tank_areas,
 )
-from scheduler_service.simulation.faults import Burst, GaugeFailure, GaugeFault, Trip
+from scheduler_service.simulation.plant.faults import Burst, GaugeFailure, GaugeFault, Trip
 from scheduler_service.site.model import Site, Window
 
 _ERROR_LASTS_H = 6

@@ -26,11 +26,11 @@ from scheduler_service.hydraulics.solving.simulation import (
     valve_state_of,
 )
 from scheduler_service.hydraulics.solving.spin_up import plain_state
-from scheduler_service.simulation.backstop import Backstop
-from scheduler_service.simulation.faults import Burst, Trip, is_during
-from scheduler_service.simulation.operation import Operation, Setting
-from scheduler_service.simulation.staging import STEP, stage_plant
-from scheduler_service.simulation.truth import Truth
+from scheduler_service.simulation.plant.backstop import Backstop
+from scheduler_service.simulation.plant.faults import Burst, Trip, is_during
+from scheduler_service.simulation.plant.operation import Operation, Setting
+from scheduler_service.simulation.plant.staging import STEP, stage_plant
+from scheduler_service.simulation.plant.truth import Truth
 from scheduler_service.site.model import Site, Window
 
 __all__ = ["STEP", "Plant"]

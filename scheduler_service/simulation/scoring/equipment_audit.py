@@ -14,9 +14,9 @@ from scheduler_service.planning.formulation.sources import (
     changing_steps,
     outflow_m3s,
 )
-from scheduler_service.simulation.operation import Setting
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.result import LimitBreach
+from scheduler_service.simulation.plant.operation import Setting
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.scoring.result import LimitBreach
 from scheduler_service.site.model import Site
 
 _VOLUME_SLACK_M3 = 0.5  # what would be written as none

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from connectors.errors import list_some
-from scheduler_service.simulation.blame import Blame
-from scheduler_service.simulation.result import Account, Control
+from scheduler_service.simulation.scoring.blame import Blame
+from scheduler_service.simulation.scoring.result import Account, Control
 from scheduler_service.site.model import Site
 
 # A judgement: sensors' drop-outs and a slow first plan fit within the larger of these.

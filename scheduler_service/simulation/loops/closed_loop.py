@@ -10,9 +10,9 @@ from scheduler_service.daemon.service import Service
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.remote_plant import RemotePlant
+from scheduler_service.simulation.loops.remote_plant import RemotePlant
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
 from scheduler_service.site.access import broker_of
 from scheduler_service.site.model import Site
 

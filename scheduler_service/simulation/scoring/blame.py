@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler_service.hydraulics.solving.simulation import Floats, History
-from scheduler_service.simulation.faults import is_during
-from scheduler_service.simulation.plant import STEP, Plant
-from scheduler_service.simulation.scorecard import FULL_WITHIN_M
-from scheduler_service.simulation.supply import tank_supplies
+from scheduler_service.simulation.plant.faults import is_during
+from scheduler_service.simulation.plant.plant import STEP, Plant
+from scheduler_service.simulation.plant.supply import tank_supplies
+from scheduler_service.simulation.scoring.scorecard import FULL_WITHIN_M
 from scheduler_service.site.model import Site, Window
 
 Steps = NDArray[np.bool_]  # one for each step of the run

@@ -7,8 +7,8 @@ import numpy as np
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.solving.simulation import valve_number
-from scheduler_service.simulation.faults import GaugeFault, is_during
-from scheduler_service.simulation.plant import STEP, Plant
+from scheduler_service.simulation.plant.faults import GaugeFault, is_during
+from scheduler_service.simulation.plant.plant import STEP, Plant
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import Kind
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from connectors.errors import list_some
-from scheduler_service.simulation.truth import Mismatch, Truth
+from scheduler_service.simulation.plant.truth import Mismatch, Truth
 from scheduler_service.site.model import Site, Window
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from scheduler_service.simulation.supply import tank_supplies
+from scheduler_service.simulation.plant.supply import tank_supplies
 from scheduler_service.site.model import Site
 
 _BEYOND_BAND, _OFF_FLOOR, _OFF_TOP = 0.05, 0.03, 0.01  # of a tank's range, like the next

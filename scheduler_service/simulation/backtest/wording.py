@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from scheduler_service.planning.results.wording import money
-from scheduler_service.simulation.result import Account, Backtest
+from scheduler_service.simulation.scoring.result import Account, Backtest
 from scheduler_service.site.model import Site
 
 _ROWS = (

@@ -9,13 +9,13 @@ from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.offline_daemon import InlinePlanner, OfflineDaemon
-from scheduler_service.simulation.pace import Pace
-from scheduler_service.simulation.plan_changes import changes_a_run
-from scheduler_service.simulation.plant import STEP, Plant
-from scheduler_service.simulation.result import Control
-from scheduler_service.simulation.scorecard import Scorecard
+from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
+from scheduler_service.simulation.loops.pace import Pace
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import STEP, Plant
+from scheduler_service.simulation.scoring.plan_changes import changes_a_run
+from scheduler_service.simulation.scoring.result import Control
+from scheduler_service.simulation.scoring.scorecard import Scorecard
 from scheduler_service.site.model import Site
 
 _HOUR = timedelta(hours=1)

@@ -16,16 +16,16 @@ from scheduler_service.planning.formulation.conditions import Conditions, Foreca
 from scheduler_service.planning.formulation.prepare import prepare, require_pumps
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
-from scheduler_service.simulation.advised_run import AdvisedRun
-from scheduler_service.simulation.blame import Blame
-from scheduler_service.simulation.differences import differences
-from scheduler_service.simulation.instruments import Instruments
-from scheduler_service.simulation.pace import Pace
-from scheduler_service.simulation.plant import Plant
-from scheduler_service.simulation.result import Backtest
-from scheduler_service.simulation.scorecard import Scorecard
-from scheduler_service.simulation.truth import Mismatch, Truth, draw_truth
-from scheduler_service.simulation.verdict import concerns
+from scheduler_service.simulation.backtest.advised_run import AdvisedRun
+from scheduler_service.simulation.backtest.differences import differences
+from scheduler_service.simulation.loops.pace import Pace
+from scheduler_service.simulation.plant.instruments import Instruments
+from scheduler_service.simulation.plant.plant import Plant
+from scheduler_service.simulation.plant.truth import Mismatch, Truth, draw_truth
+from scheduler_service.simulation.scoring.blame import Blame
+from scheduler_service.simulation.scoring.result import Backtest
+from scheduler_service.simulation.scoring.scorecard import Scorecard
+from scheduler_service.simulation.scoring.verdict import concerns
 from scheduler_service.site.model import Site, Window
 from tariffs.coverage import PREVIOUS_DAY
 

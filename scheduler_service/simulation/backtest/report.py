@@ -6,9 +6,14 @@ import numpy as np
 
 from scheduler_service.hydraulics.solving.simulation import History
 from scheduler_service.planning.formulation.problem import find_runs
-from scheduler_service.simulation.backtest import Backtested
-from scheduler_service.simulation.freshness import freshness
-from scheduler_service.simulation.wording import account_rows, breach_lines, control_rows, verdict
+from scheduler_service.simulation.backtest.freshness import freshness
+from scheduler_service.simulation.backtest.run import Backtested
+from scheduler_service.simulation.backtest.wording import (
+    account_rows,
+    breach_lines,
+    control_rows,
+    verdict,
+)
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
 from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline

@@ -1,0 +1,1 @@
+"""Run the plant with and without advice, and write up the comparison."""

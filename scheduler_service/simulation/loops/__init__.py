@@ -1,0 +1,1 @@
+"""Join the plant to the service, directly or through a broker."""

@@ -1,0 +1,1 @@
+"""The simulated network: how it differs from its model, its PLCs and its sensors."""
