@@ -18,6 +18,7 @@ from scheduler_service.search.workers import WorkerChoice
 if TYPE_CHECKING:
     from scheduler_service.planning.plan import Plan
     from scheduler_service.planning.planner import Planned
+    from scheduler_service.site.model import Site
 
 
 def plan(
@@ -74,9 +75,7 @@ def plan(
             planned = plan_site(site, conditions, search_options, workers, now)
         _write(planned, json_path, csv_path, inp_path)
         if report is not None:
-            from scheduler_service.web.plan_report import plan_report
-
-            options.write_output(report, plan_report(site, planned.plan))
+            options.write_output(report, _report(site, planned))
     print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout)
     if not planned.plan.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
@@ -89,6 +88,15 @@ def _read_plan(path: Path) -> "Plan":
         return Plan.model_validate_json(read_text(path))
     except ValueError:
         raise InputError(f"{path}: is not a plan. Give a file that `plan --json` wrote.") from None
+
+
+def _report(site: "Site", planned: "Planned") -> str:
+    from scheduler_service.planning.results.freshness import freshness
+    from scheduler_service.web.plan_report import plan_report
+
+    models = {"plan": planned.model, "own controls": planned.own_model}
+    runs = {who: run for who, model in models.items() if (run := freshness(site.network, model))}
+    return plan_report(site, planned.plan, runs)
 
 
 def _write(

@@ -11,6 +11,13 @@ from typing import TextIO
 from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.results.equipment_wording import (
+    openings,
+    source_words,
+    speed_words,
+    state_words,
+    valve_note,
+)
 from scheduler_service.planning.results.export import running_shares
 from scheduler_service.planning.results.wording import costs, pressure_words
 from scheduler_service.site.model import Site
@@ -18,6 +25,7 @@ from scheduler_service.site.model import Site
 _BARS = "▁▂▃▄▅▆▇█"
 _PUMP_MARKS = "·▄█"  # off, part of the time, on
 _TO_ASCII = str.maketrans(_BARS + "·", "_.-:=+*#.")
+_SPEED = "  speed"  # the row under a pump with a range
 _NOTE_WIDTH = 30
 _PASTE = "    "  # before a line for the site file, which must not be wrapped
 _WIDEST = 120
@@ -49,6 +57,7 @@ def summary(plan: Plan, site: Site) -> Iterator[str]:
         if site.is_bare_model and any("=" in finding.cure for finding in plan.diagnosis):
             yield "Those lines are for the site file that `pump-scheduler init` writes."
     yield from costs(plan)
+    yield from source_words(plan)
     yield from pressure_words(plan, site)
     search = plan.search
     yield (
@@ -61,7 +70,10 @@ def summary(plan: Plan, site: Site) -> Iterator[str]:
 class _Timeline:
     def __init__(self, plan: Plan, site: Site, width: int) -> None:
         self._plan, self._site = plan, site
-        self._label_width = min(max(len(name) for name in ("price", *plan.pumps, *plan.tanks)), 24)
+        labels = ["price", *map(site.link_label, (*plan.pumps, *plan.valves))]
+        labels += map(site.node_label, (*plan.tanks, *plan.sources))
+        labels += [_SPEED for pump in plan.pumps.values() if pump.speeds]
+        self._label_width = min(max(map(len, labels)), 24)
         self._steps = len(plan.step_starts)
         room = max(24, width - self._label_width - _NOTE_WIDTH - 3)
         self._steps_per_cell = math.ceil(self._steps / room)
@@ -75,7 +87,7 @@ class _Timeline:
             tariffs.setdefault(tuple(pump.price_per_kwh), name)
         for prices, name in tariffs.items():
             note = f"{min(prices):.4g} to {max(prices):.4g} per kWh"
-            note += f" ({name})" if len(tariffs) > 1 else ""
+            note += f" ({self._site.link_label(name)})" if len(tariffs) > 1 else ""
             yield self._row("price", self._bars(prices, min(0, *prices), max(prices)), note)
         for name, pump in plan.pumps.items():
             shares = running_shares(plan, pump)
@@ -83,14 +95,30 @@ class _Timeline:
             starts = counted(pump.starts, "start")
             note = f"{sum(shares) * plan.step_s / 3600:4.1f} h, {starts}"
             note += "" if pump.scheduled else ", own controls"
-            yield self._row(name, "".join(mark * self._cell_width for mark in marks), note)
+            chart = "".join(mark * self._cell_width for mark in marks)
+            yield self._row(self._site.link_label(name), chart, note)
+            drive = self._site.pumps[name].speed_range
+            if drive and pump.scheduled and pump.speeds and any(pump.speeds):
+                chart = self._bars_or_off(pump.speeds, drive.least, drive.most)
+                yield self._row(_SPEED, chart, speed_words(pump))
+        for name, valve in plan.valves.items():
+            heights = openings(valve)
+            used = dict(sorted(zip(heights, map(state_words, valve.states), strict=True)))
+            note = f"{'/'.join(used.values())}, {valve_note(valve)}"
+            yield self._row(self._site.link_label(name), self._bars_or_off(heights, 0, 1), note)
+        for name, source in plan.sources.items():
+            most_lps = max(source.flow_lps)
+            note = f"up to {units.show_flow(most_lps / 1000)}"
+            chart = self._bars_or_off(source.flow_lps, 0, most_lps)
+            yield self._row(self._site.node_label(name), chart, note)
         for name, tank in plan.tanks.items():
             shape, levels_m = self._site.network.tanks[name], tank.level_m
             first, last, low = (
                 m / units.m_per_length for m in (levels_m[0], levels_m[-1], min(levels_m))
             )
             note = f"{first:.2f} to {last:.2f} {units.length}, low {low:.2f}"
-            yield self._row(name, self._bars(levels_m[1:], shape.floor_m, shape.top_m), note)
+            chart = self._bars(levels_m[1:], shape.floor_m, shape.top_m)
+            yield self._row(self._site.node_label(name), chart, note)
 
     def _row(self, label: str, chart: str, note: str) -> str:
         return f"{label:<{self._label_width}.{self._label_width}} {chart}  {note}".rstrip()
@@ -103,6 +131,12 @@ class _Timeline:
         shares = ((value - low) / (high - low or 1) for value in self._cells(values))
         heights = (min(max(int(share * len(_BARS)), 0), len(_BARS) - 1) for share in shares)
         return "".join(_BARS[height] * self._cell_width for height in heights)
+
+    def _bars_or_off(self, values: Sequence[float], low: float, high: float) -> str:
+        cells, bars = self._cells(values), self._bars(values, low, high)
+        return "".join(
+            bar if cells[n // self._cell_width] else _PUMP_MARKS[0] for n, bar in enumerate(bars)
+        )
 
     def _clock(self) -> str:
         plan, text = self._plan, ""

@@ -41,6 +41,7 @@ _SAME_COST = 1e-4  # a smaller share is rounding
 class Planned:
     plan: Plan
     model: InpFile  # exactly what was verified
+    own_model: InpFile  # the same period under the model's own controls
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def plan_site(
     planner = _Planner(site, conditions, search_options, workers)
     choice = planner.choose()
     model = choice.problem.scheduled_model(choice.result.schedule)
-    return Planned(planner.write_up(choice, issued_at), model)
+    return Planned(planner.write_up(choice, issued_at), model, planner.own_model)
 
 
 def first_schedules(
@@ -104,6 +105,10 @@ class _Planner:
             loosest = defaults.without_default_reserves(site, loosest)
         self._loosest = loosest
         self._attempts = Attempts(site, layout, prepared, loosest, options, workers)
+
+    @property
+    def own_model(self) -> InpFile:
+        return self._prepared.own_model
 
     def choose(self) -> _Choice:
         options = self._options

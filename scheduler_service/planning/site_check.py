@@ -9,6 +9,7 @@ from connectors.settings import toml_key, toml_string
 from connectors.times import DAY_S, HOUR_S, WEEK_S
 from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.analysis.topology import bypass_links
+from scheduler_service.planning.equipment_check import equipment_concerns
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.planning.verify import hydraulic_violations
@@ -69,7 +70,7 @@ def concerns(site: Site, start: datetime) -> list[str]:
             for each in broken
             if each.limit.endswith("pressure")
         ][:1]
-    return warnings + prepared.warnings
+    return [*warnings, *equipment_concerns(site, prepared.own_controls), *prepared.warnings]
 
 
 def _efficiencies(site: Site) -> Iterator[str]:

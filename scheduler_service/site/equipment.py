@@ -111,7 +111,7 @@ class Equipment:
         has_own = [key for key in ("speed", "min_speed") if keys(key)[1] != "*"]
         if given.min_speed is None:
             for key in ("max_speed", "max_speed_changes", "speed_change_cost"):
-                if getattr(given, key) not in (None, 0.0) and keys(key)[1] != "*":
+                if key in given.model_fields_set and keys(key)[1] != "*":
                     raise self._file.error(keys(key), "applies only with a min_speed. Add one")
             return None
         if given.speed is not None:

@@ -112,6 +112,11 @@ class _Resolver:
             self._check_ids(("calibration", "groups", name), members, pipes, "pipe")
         pumps = {name: self._pump(name) for name in network.pumps}
         valves = {name: self._valve(name, pumps) for name in given.valves if name != "*"}
+        if "*" in given.valves and not valves:
+            self.notes.append(
+                '[valves."*"] does nothing, since it only gives defaults to valves that are named. '
+                "Add a [valves.ID] table for each valve to schedule."
+            )
         sources = {
             name: self.equipment.source(
                 *_with_defaults("sources", given.sources, name, schema.Source)

@@ -22,6 +22,7 @@ class Survey:
     lowest_level_m: dict[str, float]
     filling_tanks: list[str]
     emptying_tanks: list[str]
+    daily_supply_m3: dict[str, float]  # by reservoir
     converged: bool
     stopped_because: str | None
 
@@ -36,6 +37,9 @@ def survey(network: Network) -> Survey:
     tanks = list(network.tanks.values())
     lowest_m, highest_m = trace.level_m.min(axis=0), trace.level_m.max(axis=0)
     later_m = trace.level_m[1:].min(axis=0, initial=np.inf)
+    daily_m3 = (
+        trace.integrate(trace.reservoir_supply_m3s.clip(0)) * DAY_S / max(trace.time_s[-1], 1)
+    )
     return Survey(
         lowest_level_m={tank.id: float(lowest_m[n]) for n, tank in enumerate(tanks)},
         filling_tanks=[
@@ -44,6 +48,7 @@ def survey(network: Network) -> Survey:
         emptying_tanks=[
             t.id for n, t in enumerate(tanks) if later_m[n] <= t.floor_m + EMPTY_WITHIN_M
         ],
+        daily_supply_m3=dict(zip(network.reservoirs, daily_m3.tolist(), strict=True)),
         converged=bool(trace.converged.all()),
         stopped_because=trace.stopped_because,
     )

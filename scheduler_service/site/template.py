@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from connectors.errors import list_some
 from connectors.settings import toml_key, toml_string
 from scheduler_service.hydraulics.analysis.supply import trace_supply
-from scheduler_service.hydraulics.model.network import Network, Tank
+from scheduler_service.hydraulics.model.network import Network, Pump, Tank
 from scheduler_service.site.pump_review import reason_to_leave_alone
+from scheduler_service.site.suggestions import label_line, source_tables, speed_lines, valve_tables
 from scheduler_service.site.survey import Survey, survey
 
 DEFAULT_RESERVE = 0.1  # of a tank's range
@@ -34,7 +35,8 @@ time_limit = "60s"
 [tanks."*"]                # defaults for every tank
 min_level = "{reserve:.0%}"          # of the way from empty to full
 may_fill = false           # true where an altitude valve closes the inlet
-{tanks}
+# min_turnover = "20%"     # of its volume must flow out each day, to keep the water fresh
+{tanks}{valves}{sources}
 [min_pressure]             # none given: a default is chosen, and each plan says which
 # "*" = "20 m"             # every junction with a demand
 
@@ -68,7 +70,7 @@ def draft_site(network: Network, network_path: str) -> Draft:
     reasons, supply = {}, trace_supply(network)
     if any(not reason_to_leave_alone(network, supply, name) for name in network.pumps):
         reasons = {name: reason_to_leave_alone(network, supply, name) for name in network.pumps}
-    pumps = (_pump_table(name, reasons.get(name)) for name in network.pumps)
+    pumps = (_pump_table(pump, reasons.get(name)) for name, pump in network.pumps.items())
     text = _TEMPLATE.format(
         name=toml_string(network.inp.path.stem),
         state_dir=toml_string(f"state/{network.inp.path.stem}"),
@@ -79,6 +81,8 @@ def draft_site(network: Network, network_path: str) -> Draft:
         pumps="".join(pumps),
         reserve=DEFAULT_RESERVE,
         tanks="".join(_tank_table(network, tank, found) for tank in network.tanks.values()),
+        valves=valve_tables(network, [name for name in network.pumps if not reasons.get(name)]),
+        sources=source_tables(found.daily_supply_m3),
     )
     notes = [
         f"Pump {name} is left to its own controls, because {why}."
@@ -102,10 +106,12 @@ def draft_site(network: Network, network_path: str) -> Draft:
     return Draft(text, tuple(notes))
 
 
-def _pump_table(name: str, reason_to_leave: str | None) -> str:
+def _pump_table(pump: Pump, reason_to_leave: str | None) -> str:
     line = "# scheduled = false      # leave it to the model's controls"
     line = f"scheduled = false          # {reason_to_leave}" if reason_to_leave else line
-    return f"\n[pumps.{toml_key(name)}]\n{line}\n"
+    lines = [f"[pumps.{toml_key(pump.id)}]", line, label_line(pump.id)]
+    lines += [] if reason_to_leave else speed_lines(pump)
+    return "".join(f"\n{line}" for line in lines) + "\n"
 
 
 def _tank_table(network: Network, tank: Tank, found: Survey) -> str:
@@ -129,4 +135,5 @@ def _tank_table(network: Network, tank: Tank, found: Survey) -> str:
         lines.append(
             "may_fill = true            # it starts full, or fills under the model's own controls"
         )
+    lines.append(label_line(tank.id))
     return "".join(f"\n{line}" for line in lines) + "\n"

@@ -9,7 +9,11 @@ from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.calibration.wording import error_rows, sensor_rows
+from scheduler_service.hydraulics.solving.simulation import valve_state_of
+from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.results.equipment_wording import spells, state_words
 from scheduler_service.planning.results.wording import costs, money
+from scheduler_service.web import equipment
 from scheduler_service.web.charts import Chart
 from scheduler_service.web.operator_state import LOOK_BACK, Json, OperatorState
 from scheduler_service.web.pages import render
@@ -34,6 +38,8 @@ def operator_page(state: OperatorState) -> str:
     page, status, plan = _Page(state), state.status, state.plan
     fit = state.calibration and state.calibration["result"]
     fit = Calibration.model_validate(fit) if fit else None
+    rows = [page.pump_row(name) for name in state.site.pumps]
+    rows += equipment.valve_rows(state.site, plan, state.now) if plan else ()
     return render(
         "operator.html",
         site=state.site,
@@ -47,7 +53,9 @@ def operator_page(state: OperatorState) -> str:
         switches=page.next_switches(),
         today=page.today(),
         costs=list(costs(plan)) if plan else [],
-        timeline=page.axis.timeline([page.pump_row(name) for name in state.site.pumps]),
+        timeline=page.axis.timeline(rows),
+        valves=equipment.valve_table(page.axis, plan) if plan else [],
+        sources=equipment.source_table(state.site, plan) if plan else [],
         tanks=[page.tank(name) for name in state.site.tanks],
         inputs=page.input_rows(),
         doubtful_inputs=sum(each["quality"] != "good" for each in state.inputs),
@@ -88,18 +96,17 @@ class _Page:
         )
         return {
             "count": f"{len(on)} of {len(pumps)}" if is_known else "Unknown",
-            "names": list_some(on, 14),
-            "unseen": list_some(unseen),
+            "names": list_some([self._site.link_label(name) for name in on], 14),
+            "unseen": list_some([self._site.link_label(name) for name in unseen]),
         }
 
     def next_switches(self) -> list[tuple[str, str]]:
         state = self._state
         switches: dict[datetime, dict[str, list[str]]] = {}
-        for name, pump in state.plan.pumps.items() if state.plan else ():
-            for run in pump.runs if state.status["pumps"][name]["advised"] is not None else ():
-                for verb, moment in (("start", run.start), ("stop", run.end)):
-                    if state.now < moment < self.axis.end:
-                        switches.setdefault(moment, {}).setdefault(verb, []).append(name)
+        for moment, verb, link, ending in self._planned_changes(state.plan) if state.plan else ():
+            if state.now < moment < self.axis.end:
+                what = self._site.link_label(link) + ending
+                switches.setdefault(moment, {}).setdefault(verb, []).append(what)
         return [
             (
                 self.when(moment),
@@ -147,7 +154,10 @@ class _Page:
             if start <= state.now:
                 note = ": ".join(filter(None, ["out of service", outage["reason"]]))
         prices = [price for price, _ in self._steps(name, self.axis.start, self.axis.end)]
-        return PumpRow(name, merge_equal(prices), spans, note)
+        bars = (
+            equipment.speed_bars(state.plan, planned, state.now) if state.plan and planned else []
+        )
+        return PumpRow(self._site.link_label(name), merge_equal(prices), spans, note, bars)
 
     def tank(self, name: str) -> Chart:
         lines: list[tuple[str, Levels]] = []
@@ -195,10 +205,34 @@ class _Page:
             successor = plan
         return rows
 
-    def _shown(self, kind: str, value: float) -> str:
+    def _planned_changes(self, plan: Plan) -> Iterator[tuple[datetime, str, str, str]]:
+        """Of what is being advised: when, the verb, the link, and the words that follow its name."""
+        status = self._state.status
+        for name, pump in plan.pumps.items():
+            if status["pumps"][name]["advised"] is None:
+                continue
+            speeds = {start: speed for start, _, speed in spells(plan, pump.speeds or []) if speed}
+            for run in pump.runs:
+                speed = speeds.pop(run.start, None)
+                yield run.start, "start", name, f" at {speed:.0%}" if speed else ""
+                yield run.end, "stop", name, ""
+            for moment, speed in speeds.items():
+                yield moment, "set", name, f" to {speed:.0%}"
+        for name, valve in plan.valves.items():
+            if status.get("valves", {}).get(name, {}).get("advised") is None:
+                continue
+            for moment, _, state in spells(plan, valve.states):
+                if isinstance(state, str):
+                    yield moment, "open" if state == "open" else "close", name, ""
+                else:
+                    yield moment, "set", name, f" to {state_words(state)}"
+
+    def _shown(self, kind: str, value: float | str) -> str:
         units = self._site.network.units
+        if isinstance(value, str):
+            return value
         match kind:
-            case "level":
+            case "level" | "source_level":
                 return units.show_length(value)
             case "pressure":
                 return units.show_pressure(value)
@@ -206,6 +240,10 @@ class _Page:
                 return f"{value / 1000 / units.m3s_per_flow:,.1f} {units.flow}"
             case "pump":
                 return "on" if value else "off"
+            case "speed":
+                return f"{value:.0%}"
+            case "valve":
+                return state_words(valve_state_of(value))
         return f"{value:,.1f} kW"
 
     def _steps(self, pump: str, start: datetime, end: datetime) -> Iterator[tuple[Price, float]]:

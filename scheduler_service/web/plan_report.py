@@ -1,33 +1,40 @@
 """The report of `plan --report`, and the parts of it that the operator page shares."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 
 from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
+from scheduler_service.planning.results.equipment_wording import speed_words
+from scheduler_service.planning.results.freshness import Freshness
 from scheduler_service.planning.results.wording import costs, money, pressure_words
 from scheduler_service.site.model import Site
+from scheduler_service.web import equipment
 from scheduler_service.web.pages import render
 from scheduler_service.web.timeline import Axis, Levels, PumpRow
 from tariffs.prices import Price, merge_equal
 
 
-def plan_report(site: Site, plan: Plan) -> str:
+def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> str:
+    """`freshness` is by who controls the network, such as "plan"."""
     axis = Axis(site, plan.start, plan.expires_at)
     pump_rows = [
         PumpRow(
-            name,
+            site.link_label(name),
             merge_equal(step_prices(plan, pump)),
             {"planned": [(run.start, run.end) for run in pump.runs]},
             pump_note(pump),
+            equipment.speed_bars(plan, pump, plan.start),
         )
         for name, pump in plan.pumps.items()
     ]
+    pump_rows += equipment.valve_rows(site, plan, plan.start)
     rows = [["Pump", "Starts", "kWh", "Cost", "Runs"]]
     for name, pump in plan.pumps.items():
         runs = ", ".join(axis.words(run.start, run.end) for run in pump.runs)
         rows.append(
             [
-                name,
+                site.link_label(name),
                 str(pump.starts),
                 f"{pump.energy_kwh:,.0f}",
                 money(pump.cost, plan.currency),
@@ -42,6 +49,12 @@ def plan_report(site: Site, plan: Plan) -> str:
         timeline=axis.timeline(pump_rows),
         tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
         pumps=rows,
+        set_points=equipment.set_point_table(axis, plan),
+        valves=equipment.valve_table(axis, plan),
+        sources=equipment.source_table(site, plan),
+        source_flows=equipment.source_charts(axis, plan),
+        freshness=equipment.freshness_table(site, freshness),
+        ages=list(equipment.freshness_words(freshness)),
     )
 
 
@@ -59,4 +72,7 @@ def predicted(plan: Plan, tank: str) -> Levels:
 def pump_note(pump: PumpPlan) -> str:
     hours = sum((run.end - run.start).total_seconds() for run in pump.runs) / 3600
     starts = counted(pump.starts, "start")
-    return f"{hours:.1f} h, {starts if pump.scheduled else 'own controls'}"
+    if not pump.scheduled:
+        return f"{hours:.1f} h, own controls"
+    speeds = speed_words(pump)
+    return f"{hours:.1f} h, {starts}{speeds and f', at {speeds}'}"

@@ -18,11 +18,23 @@ _WIDTH = 1000  # of the drawing, which is stretched to fit
 
 
 @dataclass(frozen=True)
+class Bar:
+    """A planned speed or valve state."""
+
+    span: Span
+    height: float  # a share of the full bar
+    words: str
+
+
+@dataclass(frozen=True)
 class PumpRow:
+    """A pump's row, or a valve's."""
+
     name: str
     prices: Sequence[Price]
     spans: Mapping[str, Sequence[Span]]  # by style: planned, ran or out
     note: str
+    bars: Sequence[Bar] = ()  # in place of the planned spans
 
 
 @dataclass(frozen=True)
@@ -51,20 +63,22 @@ class Axis:
         now = [("now", f"M{self._x(self.now)} 0v10")] if self.now else []
         tariffs: dict[tuple[Price, ...], str] = {}
         for pump in pump_rows:
-            tariffs.setdefault(tuple(pump.prices), pump.name)
+            if pump.prices:
+                tariffs.setdefault(tuple(pump.prices), pump.name)
         prices = [
             self._price_row("Price" if len(tariffs) == 1 else f"Price, {name}", each, marks, now)
             for each, name in tariffs.items()
-            if each
         ]
         pumps = []
         for pump in pump_rows:
-            bars = [(style, self._boxes(spans, 2, 6)) for style, spans in pump.spans.items()]
-            said = (
-                f"{style} {self.words(*s)}"
-                for style, spans in pump.spans.items()
-                for s in spans[:12]
-            )
+            plain = {k: v for k, v in pump.spans.items() if k != "planned" or not pump.bars}
+            bars = [(style, self._boxes(spans, 2, 6)) for style, spans in plain.items()]
+            said = [
+                f"{style} {self.words(*s)}" for style, spans in plain.items() for s in spans[:12]
+            ]
+            if pump.bars:
+                bars.insert(0, ("planned", "".join(map(self._bar, pump.bars))))
+                said += [f"{bar.words} {self.words(*bar.span)}" for bar in pump.bars[:12]]
             paths = [*self._bands(pump.prices), *marks, *bars, *now]
             pumps.append(Row(pump.name, paths, pump.note, "; ".join(said) or "does not run"))
         styles = {style for row in pumps for style, data in row.paths if data}
@@ -95,7 +109,17 @@ class Axis:
                 )
             )
         labels = [(moment.timestamp(), label) for moment, label in self._ticks(4)]
-        return chart(f"{name}, {units.length}{remark and f': {remark}'}", traces, labels)
+        title = f"{self.site.node_label(name)}, {units.length}{remark and f': {remark}'}"
+        return chart(title, traces, labels)
+
+    def step_chart(self, title: str, edges: Sequence[datetime], values: Sequence[float]) -> Chart:
+        """A value between each pair of edges, on an axis from 0."""
+        times_s = np.repeat([edge.timestamp() for edge in edges], 2)[1:-1]
+        traces = [
+            Trace("grid", times_s[[0, -1]], [0, 0]),
+            Trace("after", times_s, np.repeat(values, 2)),
+        ]
+        return chart(title, traces, [(t.timestamp(), label) for t, label in self._ticks(4)])
 
     def words(self, start: datetime, end: datetime) -> str:
         zone = self.site.zone
@@ -109,6 +133,10 @@ class Axis:
         return "".join(
             f"M{left} {top}H{right}v{height}H{left}z" for left, right in edges if left < right
         )
+
+    def _bar(self, bar: Bar) -> str:
+        height = round(6 * bar.height, 2)
+        return self._boxes([bar.span], round(8 - height, 2), height) if height else ""
 
     def _bands(self, prices: Sequence[Price]) -> list[tuple[str, str]]:
         """The darker, the dearer: above a quarter and above two thirds of the prices' range."""

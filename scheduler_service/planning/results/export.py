@@ -1,6 +1,6 @@
 """A plan as a table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from connectors.tables.export import format_csv
 from connectors.times import format_utc
@@ -23,7 +23,7 @@ def plan_csv(plan: Plan) -> str:
     return format_csv([list(columns), *zip(*columns.values(), strict=True)])
 
 
-def _columns(plan: Plan) -> Iterator[tuple[str, list[str] | list[float]]]:
+def _columns(plan: Plan) -> Iterator[tuple[str, Sequence[str | float]]]:
     times = [format_utc(moment) for moment in (*plan.step_starts, plan.expires_at)]
     yield "start", times[:-1]
     yield "end", times[1:]
@@ -38,5 +38,14 @@ def _columns(plan: Plan) -> Iterator[tuple[str, list[str] | list[float]]]:
     for name, tank in plan.tanks.items():
         yield f"level:{name} [m]", tank.level_m[:-1]
         yield f"end_level:{name} [m]", tank.level_m[1:]
+    for name, pump in plan.pumps.items():
+        if pump.speeds is not None:
+            yield f"speed:{name}", pump.speeds
+            yield f"flow:{name} [L/s]", pump.flow_lps
+            yield f"discharge_pressure:{name} [m]", pump.discharge_pressure_m
+    for name, valve in plan.valves.items():
+        yield f"valve:{name}", valve.states
+    for name, source in plan.sources.items():
+        yield f"source:{name} [L/s]", source.flow_lps
     if not plan.feasible:
         yield "warning", ["NOT FEASIBLE"] * (len(times) - 1)
