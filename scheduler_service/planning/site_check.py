@@ -9,7 +9,7 @@ from connectors.settings import toml_key, toml_string
 from connectors.times import DAY_S, HOUR_S, WEEK_S
 from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.analysis.topology import bypass_links
-from scheduler_service.planning.equipment_check import equipment_concerns
+from scheduler_service.planning.diagnosis.equipment_doubts import equipment_concerns
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.prepare import prepare
 from scheduler_service.planning.verify import hydraulic_violations

@@ -31,7 +31,8 @@ def speed_bars(plan: Plan, pump: PumpPlan, since: datetime) -> list[Bar]:
     ]
 
 
-def valve_rows(site: Site, plan: Plan, since: datetime) -> Iterator[PumpRow]:
+def valve_rows(site: Site, plan: Plan, since: datetime) -> dict[str, PumpRow]:
+    rows = {}
     for name, valve in plan.valves.items():
         steps = list(zip(valve.states, openings(valve), strict=True))
         bars = [
@@ -39,7 +40,8 @@ def valve_rows(site: Site, plan: Plan, since: datetime) -> Iterator[PumpRow]:
             for start, end, (state, height) in spells(plan, steps)
             if end > since
         ]
-        yield PumpRow(site.link_label(name), [], {}, valve_note(valve), bars)
+        rows[name] = PumpRow(site.link_label(name), [], {}, valve_note(valve), bars)
+    return rows
 
 
 def set_point_table(axis: Axis, plan: Plan) -> Table:
@@ -62,7 +64,7 @@ def valve_table(axis: Axis, plan: Plan) -> Table:
     rows = []
     for name, valve in plan.valves.items():
         states = "; ".join(
-            f"{state_words(state)} {axis.words(start, end)}"
+            f"{axis.words(start, end)}: {state_words(state)}"
             for start, end, state in spells(plan, valve.states)
         )
         rows.append([axis.site.link_label(name), valve_note(valve), states])
@@ -79,7 +81,7 @@ def source_table(site: Site, plan: Plan) -> Table:
         ]
         for name, source in plan.sources.items()
     ]
-    return rows and [["Source", "Planned m³", "Cost", "Licence left at the plan's start"], *rows]
+    return rows and [["Source", "Planned m³", "Cost", "Licence at the plan's start"], *rows]
 
 
 def source_charts(axis: Axis, plan: Plan) -> list[Chart]:

@@ -1,6 +1,7 @@
 """The operator page."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta
 
 import numpy as np
@@ -9,11 +10,10 @@ from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.calibration.wording import error_rows, sensor_rows
-from scheduler_service.hydraulics.solving.simulation import valve_state_of
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.results.equipment_wording import spells, state_words
 from scheduler_service.planning.results.wording import costs, money
-from scheduler_service.web import equipment
+from scheduler_service.web import equipment, equipment_status
 from scheduler_service.web.charts import Chart
 from scheduler_service.web.operator_state import LOOK_BACK, Json, OperatorState
 from scheduler_service.web.pages import render
@@ -39,7 +39,7 @@ def operator_page(state: OperatorState) -> str:
     fit = state.calibration and state.calibration["result"]
     fit = Calibration.model_validate(fit) if fit else None
     rows = [page.pump_row(name) for name in state.site.pumps]
-    rows += equipment.valve_rows(state.site, plan, state.now) if plan else ()
+    rows += page.valve_rows()
     return render(
         "operator.html",
         site=state.site,
@@ -54,8 +54,11 @@ def operator_page(state: OperatorState) -> str:
         today=page.today(),
         costs=list(costs(plan)) if plan else [],
         timeline=page.axis.timeline(rows),
-        valves=equipment.valve_table(page.axis, plan) if plan else [],
-        sources=equipment.source_table(state.site, plan) if plan else [],
+        drives=equipment_status.drive_table(state),
+        valves=equipment_status.valve_table(state),
+        sources=equipment_status.source_table(state),
+        planned_valves=equipment.valve_table(page.axis, plan) if plan else [],
+        planned_sources=equipment.source_table(state.site, plan) if plan else [],
         tanks=[page.tank(name) for name in state.site.tanks],
         inputs=page.input_rows(),
         doubtful_inputs=sum(each["quality"] != "good" for each in state.inputs),
@@ -159,6 +162,19 @@ class _Page:
         )
         return PumpRow(self._site.link_label(name), merge_equal(prices), spans, note, bars)
 
+    def valve_rows(self) -> Iterator[PumpRow]:
+        state = self._state
+        planned = equipment.valve_rows(self._site, state.plan, state.now) if state.plan else {}
+        for name, row in planned.items():
+            outages: list[Span] = [
+                (datetime.fromisoformat(window["start"]), datetime.fromisoformat(window["end"]))
+                for window in state.status.get("valves", {}).get(name, {}).get("outages", ())
+            ]
+            is_out = any(start <= state.now for start, _ in outages)
+            yield replace(
+                row, spans={"out": outages}, note="out of service" if is_out else row.note
+            )
+
     def tank(self, name: str) -> Chart:
         lines: list[tuple[str, Levels]] = []
         for plan, since, until in self._reigns:
@@ -182,7 +198,7 @@ class _Page:
             :_INPUTS_LISTED
         ]:
             age = "" if each["age_s"] is None else format_duration(each["age_s"])
-            value = "" if each["value"] is None else self._shown(each["kind"], each["value"])
+            value = "" if each["value"] is None else self._shown(each)
             quality = each["quality"] if each["quality"] == "good" else f"▲ {each['quality']}"
             rows.append([f"{each['kind']} {each['element']}", value, age, quality])
         return rows
@@ -227,12 +243,10 @@ class _Page:
                 else:
                     yield moment, "set", name, f" to {state_words(state)}"
 
-    def _shown(self, kind: str, value: float | str) -> str:
-        units = self._site.network.units
-        if isinstance(value, str):
-            return value
-        match kind:
-            case "level" | "source_level":
+    def _shown(self, reading: Json) -> str:
+        units, value = self._site.network.units, reading["value"]
+        match reading["kind"]:
+            case "level":
                 return units.show_length(value)
             case "pressure":
                 return units.show_pressure(value)
@@ -243,7 +257,8 @@ class _Page:
             case "speed":
                 return f"{value:.0%}"
             case "valve":
-                return state_words(valve_state_of(value))
+                valve = self._state.status.get("valves", {}).get(reading["element"], {})
+                return state_words(valve.get("measured") or value)
         return f"{value:,.1f} kW"
 
     def _steps(self, pump: str, start: datetime, end: datetime) -> Iterator[tuple[Price, float]]:

@@ -28,7 +28,7 @@ def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> s
         )
         for name, pump in plan.pumps.items()
     ]
-    pump_rows += equipment.valve_rows(site, plan, plan.start)
+    pump_rows += equipment.valve_rows(site, plan, plan.start).values()
     rows = [["Pump", "Starts", "kWh", "Cost", "Runs"]]
     for name, pump in plan.pumps.items():
         runs = ", ".join(axis.words(run.start, run.end) for run in pump.runs)

@@ -8,8 +8,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from scheduler_service.daemon.http import schemas as api_schema
 from scheduler_service.planning.plan import Plan
+from tests.planning.equipment.works import EVERYTHING, with_import
 from tests.support.servers import http, require_binary, run_command
-from tests.support.sites import model_text
+from tests.support.sites import model_text, write_model, write_site
 
 PUMP, TANK = "<svg/onload=alert(1)>", "T&'<b>{{7*7}}"
 expect.set_options(timeout=90_000)
@@ -108,6 +109,48 @@ def test_a_report_stands_alone_and_keeps_ids_as_text(page, hostile_site, command
     expect(page.locator(".timeline .name").last).to_have_text(PUMP)
     assert page.locator("script, b, img").count() == 0
     assert page.locator(".timeline path.planned").count() > 0
+    assert fits_the_screen(page)
+
+
+@pytest.mark.long
+def test_a_report_shows_speeds_valves_sources_and_water_age(page, tmp_path):
+    site, report = write_site(tmp_path, EVERYTHING, **with_import()), tmp_path / "report.html"
+    done = run_command("plan", site, "--max-evaluations", 200, "--workers", 1, "--report", report)
+    assert done.returncode == 0, done.stderr
+    page.goto(report.as_uri())
+    names = ["Price", "Intake <b>1", "B", "Import valve"]
+    expect(page.locator(".timeline .name")).to_have_text(names)
+    expect(page.get_by_role("row", name="Chalk well")).to_contain_text("2,000 m³ left for that day")
+    ages = re.compile(r"(\d+%){2}(\d+ h){2}")
+    expect(page.get_by_role("row", name="Hill tower")).to_contain_text(ages)
+    expect(page.get_by_text("Under the own controls, the oldest")).to_contain_text("at Farm")
+    assert page.locator("b").count() == 0
+    assert fits_the_screen(page)
+
+
+@pytest.mark.long
+def test_the_operator_page_shows_speeds_valves_and_sources(page, live_site, scada, start_daemon):
+    site = live_site(EVERYTHING)
+    write_model(site.parent, **with_import())
+    start_daemon(site)
+    scada.wait("status")
+    contact = json.loads((site.parent / "state/contact.json").read_text())
+    page.goto(contact["url"])
+    scada.send("in/valve/V", 8)
+    scada.send("in/speed/A", 0.9)
+    scada.send("in/level/Tower", 3)
+    names = ["Price", "Intake <b>1", "B", "Import valve"]
+    expect(page.locator(".timeline .name")).to_have_text(names)
+    expect(page.locator("#sources")).to_contain_text(re.compile(r"Chalk well.* m³, [\d,]+ left"))
+    expect(page.locator("#valves td").nth(2)).to_have_text("8")
+    expect(page.locator("#inputs")).to_contain_text("speed A90%")
+    page.get_by_label("Token").fill(contact["token"])
+    page.locator("#pump").select_option("V")
+    page.get_by_role("button", name="Take out").click()
+    expect(page.locator("#reply")).to_contain_text("Valve Import valve is out of service")
+    expect(page.locator(".timeline .note").last).to_have_text("out of service")
+    expect(page.locator("figcaption")).to_contain_text("Hill tower")
+    assert page.locator("b").count() == 0
     assert fits_the_screen(page)
 
 

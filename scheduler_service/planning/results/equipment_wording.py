@@ -47,7 +47,7 @@ def valve_note(valve: ValvePlan) -> str:
 def licence_words(source: SourcePlan) -> str:
     """What was left at the plan's start."""
     left = (("that day", source.left_today_m3), ("that year", source.left_this_year_m3))
-    return " and ".join(f"{m3:,.0f} m³ for {period}" for period, m3 in left if m3 is not None)
+    return " and ".join(f"{m3:,.0f} m³ left for {period}" for period, m3 in left if m3 is not None)
 
 
 def source_words(plan: Plan) -> Iterator[str]:
@@ -55,4 +55,4 @@ def source_words(plan: Plan) -> Iterator[str]:
         text = f"Source {source.label or name}: {source.volume_m3:,.0f} m³"
         text += f" for {money(source.cost, plan.currency)}." if source.cost else "."
         left = licence_words(source)
-        yield f"{text} At the start its licence has {left} left." if left else text
+        yield f"{text} At the start its licence has {left}." if left else text

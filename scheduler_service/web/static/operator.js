@@ -33,6 +33,13 @@ async function refresh() {
   }
 }
 
+// The pump or valve that is selected for an outage.
+function chosen() {
+  const { value, text, dataset } = byId("pump").selectedOptions[0];
+  const name = `${dataset.kind === "pump" ? "Pump" : "Valve"} ${text}`;
+  return { body: { [dataset.kind]: value }, name };
+}
+
 const COMMANDS = {
   replan: () => ({ route: "replan?wait=true", done: (r) => `Plan ${r.sequence} is in force.` }),
   calibrate: () => ({ route: "calibrate?wait=true", done: (r) => r.verdict }),
@@ -42,16 +49,16 @@ const COMMANDS = {
     question: "Go back to an earlier model, and replan with it?",
     done: (r) => r.verdict,
   }),
-  outage: () => ({
+  outage: ({ body, name } = chosen()) => ({
     route: "outage",
-    body: { pump: byId("pump").value, duration: byId("duration").value || null },
-    question: `Take pump ${byId("pump").value} out of service?`,
-    done: (r) => `Pump ${r.pump} is out of service. A new plan is on its way.`,
+    body: { ...body, duration: byId("duration").value || null },
+    question: `${name}: take it out of service?`,
+    done: () => `${name} is out of service. A new plan is on its way.`,
   }),
-  restore: () => ({
+  restore: ({ body, name } = chosen()) => ({
     route: "outage",
-    body: { pump: byId("pump").value, clear: true },
-    done: (r) => `Pump ${r.pump} is back in service. A new plan is on its way.`,
+    body: { ...body, clear: true },
+    done: () => `${name} is back in service. A new plan is on its way.`,
   }),
 };
 

@@ -45,7 +45,13 @@ def test_the_exported_model_and_table_agree_with_plain_epanet(tmp_path, workers)
             assert float(given) == pytest.approx(mean, abs=0.011)
     assert "speed:B" not in row
     print_plan(plan, site, out := io.StringIO())
-    for words in ("Intake <b>1", "  speed", "Import valve", "Hill tower", "2,000 m³ for that day"):
+    for words in (
+        "Intake <b>1",
+        "  speed",
+        "Import valve",
+        "Hill tower",
+        "2,000 m³ left for that day",
+    ):
         assert words in out.getvalue()
 
 
