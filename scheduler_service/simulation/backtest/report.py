@@ -4,7 +4,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from scheduler_service.hydraulics.solving.simulation import History
+from scheduler_service.hydraulics.editing.controls import Run
+from scheduler_service.hydraulics.solving.simulation import CLOSED, History
 from scheduler_service.planning.formulation.problem import find_runs
 from scheduler_service.simulation.backtest.freshness import freshness
 from scheduler_service.simulation.backtest.run import Backtested
@@ -14,9 +15,10 @@ from scheduler_service.simulation.backtest.wording import (
     control_rows,
     verdict,
 )
+from scheduler_service.simulation.plant.operation import Operation
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
-from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline
+from scheduler_service.web.timeline import Axis, Levels, PumpRow, Span, Timeline
 
 _MOST_POINTS, _MOST_EVENTS = 700, 1000
 
@@ -29,17 +31,29 @@ def backtest_report(site: Site, done: Backtested) -> str:
         for tariff in {pump.tariff for pump in site.pumps.values()}
     }
 
-    def timeline(run: History) -> Timeline:
-        pump_rows = []
+    def spans(runs: list[Run]) -> dict[str, list[Span]]:
+        first = result.start
+        return {
+            "planned": [
+                (first + timedelta(seconds=a), first + timedelta(seconds=b)) for a, b in runs
+            ]
+        }
+
+    def timeline(run: History, operation: Operation) -> Timeline:
+        rows = []
         for (name, pump), kw in zip(site.pumps.items(), run.pump_kw.T, strict=True):
             runs = find_runs(kw[:-1] > 0, run.time_s)
-            spans = [
-                (result.start + timedelta(seconds=a), result.start + timedelta(seconds=b))
-                for a, b in runs
-            ]
             note = f"{sum(b - a for a, b in runs) / 3600:.0f} h in {len(runs)} runs"
-            pump_rows.append(PumpRow(name, prices[pump.tariff], {"planned": spans}, note))
-        return axis.timeline(pump_rows)
+            speeds = [each.value for each in operation.settings.get(name, ()) if each.value]
+            if pump.speed_range and speeds:
+                ends = dict.fromkeys(f"{pick(speeds):.0%}" for pick in (min, max))
+                note += f", {' to '.join(ends)}"
+            rows.append(PumpRow(site.link_label(name), prices[pump.tariff], spans(runs), note))
+        for name in site.scheduled_valves:
+            runs = find_runs(operation.values_at(name, run.time_s)[:-1] != CLOSED, run.time_s)
+            note = f"open for {sum(b - a for a, b in runs) / 3600:.0f} h"
+            rows.append(PumpRow(site.link_label(name), rows[0].prices, spans(runs), note))
+        return axis.timeline(rows)
 
     def levels(run: History, column: int) -> Levels:
         """The highest and lowest of each stretch, so that no excursion is thinned away."""
@@ -63,6 +77,7 @@ def backtest_report(site: Site, done: Backtested) -> str:
         verdict=list(verdict(result)),
         accounts=account_rows(site, result),
         breaches=breach_lines(result),
+        equipment="Pumps and valves" if site.scheduled_valves else "Pumps",
         ages=ages,
         age_notes=age_notes,
         control=control_rows(result),
@@ -72,7 +87,7 @@ def backtest_report(site: Site, done: Backtested) -> str:
             )
             for n, name in enumerate(site.tanks)
         ],
-        advised=timeline(done.advised),
-        baseline=timeline(done.baseline),
+        advised=timeline(done.advised, done.plants[0].operation),
+        baseline=timeline(done.baseline, done.plants[1].operation),
         events=[["Time", "Event"], *events],
     )
