@@ -13,7 +13,7 @@ import numpy as np
 from connectors.errors import InputError
 from connectors.tables.series import Calendar, TimeTable
 from connectors.times import WEEK_S, format_duration
-from scheduler_service.hydraulics.solving.simulation import Floats
+from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Floats
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import (
     HYDRAULIC_KINDS,
@@ -127,9 +127,10 @@ def _in_si(site: Site, sensor: Sensor, given: float) -> float:
         )
     if sensor.kind != "valve":
         return value
+    states = site.valves[name].states if name in site.valves else ()
+    if value in (0, 1) and value not in states:  # a table's "closed" and "open" arrive as these
+        return OPEN if value else CLOSED
     try:
-        return valve_value(
-            site.network, name, site.valves[name].states if name in site.valves else (), value
-        )
+        return valve_value(site.network, name, states, value)
     except ValueError as error:
         raise ValueError(f"valve:{name}: {error}") from None

@@ -123,6 +123,15 @@ def test_a_file_gives_speeds_states_and_heads(tmp_path):
             read_measurements(site, path)
 
 
+def test_a_valve_with_settings_can_also_be_open_or_closed_in_a_file(tmp_path):
+    settings = '[valves.T]\nstates = ["closed", 20, "open"]'
+    site = make_site(tmp_path, settings, VALVES="T Town Farm 100 TCV 20 0")
+    (path := tmp_path / "readings.csv").write_text(
+        "time,valve:T\n0:00,closed\n1:00,20\n2:00,open\n"
+    )
+    assert read_measurements(site, path).series[0].values.tolist() == [CLOSED, 20, OPEN]
+
+
 def test_the_daemon_takes_what_was_advised_for_what_was_not_measured(tmp_path, workers):
     site = make_site(tmp_path, EQUIPPED, PIPES=PIPES)
     plan = plan_site(
