@@ -15,8 +15,8 @@ from scheduler_service.hydraulics.model.project import FIRST_ERROR_CODE, LIBRARY
 from scheduler_service.hydraulics.solving.simulation import Floats, Simulation, SolverError
 
 MOST_DAYS = 60
-_MOST_NODE_STEPS = 2e7  # several seconds; a count, so that a report is repeatable
-_STEP_NODES = 400  # the calls of one step take about as long as solving this many nodes
+_MOST_NODE_STEPS = 1e7  # some days of a large network; a count, so that a report is repeatable
+_STEP_NODES = 200  # the calls of one step take about as long as solving this many nodes
 _SETTLED_SHARE, _SETTLED_H = 0.002, 0.02  # a smaller change in a day does not show in a report
 _MOST_VOLUME_DRIFT = 0.1  # of a tank's water; its age errs by about half of that at worst
 
@@ -111,11 +111,15 @@ class _AgeRun(Simulation):
         self.close()
 
     def repeat(self) -> Floats:
-        """Each node's greatest age in hours. Raises SolverError."""
+        """Each node's greatest age in hours; a junction's, while it draws water. Raises SolverError."""
         en.initH(self.handle, en.INITFLOW)
         en.settimeparam(self.handle, en.QTIME, 0)
         if self._repeats and self._repeats % self.refill_every == 0:
-            for index, age_h in enumerate(self._node_values(en.QUALITY).tolist(), start=1):
+            # A pipe is filled at its end node's age. Uncapped, one that takes more than a repeat
+            # to pass its water would never flush, and would age without end.
+            ages_h = self._node_values(en.QUALITY)
+            ages_h = np.minimum(ages_h, ages_h[self._tanks].max(initial=0))
+            for index, age_h in enumerate(ages_h.tolist(), start=1):
                 en.setnodevalue(self.handle, index, en.INITQUAL, age_h)
             en.initQ(self.handle, en.NOSAVE)
         first_m3, oldest_h = self._volumes_m3(), np.zeros(len(self.nodes))
@@ -123,7 +127,9 @@ class _AgeRun(Simulation):
             self.steps += 1
             self._call("EN_runH")
             self._call("EN_runQ")
-            oldest_h = np.maximum(oldest_h, self._node_values(en.QUALITY))
+            counts = self._node_values(en.DEMAND) > 0
+            counts[self._tanks] = True
+            oldest_h = np.maximum(oldest_h, self._node_values(en.QUALITY) * counts)
             if not self._call("EN_nextH"):
                 break
             self._call("EN_nextQ")
