@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from connectors.errors import InputError, counted
+from connectors.errors import InputError, counted, list_some
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
 
@@ -28,10 +28,16 @@ def check(
     site = load_site(site_path, tariff=tariff)
     network = site.network
     warnings = concerns(site, site.default_start(datetime.now(UTC)))
+    equipment = {
+        "Variable speed": [name for name, pump in site.pumps.items() if pump.speed_range],
+        "Scheduled valves": site.scheduled_valves,
+        "Sources": list(site.sources),
+    }
     lines = [
         f"Model: {counted(len(network.junctions), 'junction')}, {counted(len(network.tanks), 'tank')}, "
         f"{counted(len(network.pumps), 'pump')} ({len(site.scheduled_pumps)} scheduled); "
         f"{network.units.flow}, {network.units.length} and {network.units.pressure}.",
+        *(f"{title}: {list_some(names)}." for title, names in equipment.items() if names),
         *dict.fromkeys(f"Tariff: {pump.tariff.name}." for pump in site.pumps.values()),
         *dict.fromkeys(line for p in site.pumps.values() for line in describe_units(p.tariff)),
         f"Clock: {site.zone}. Topics: {site.topic_prefix}/#, "

@@ -57,7 +57,7 @@ def replan(site_path: options.SitePath) -> None:
 
 def outage(
     site_path: options.SitePath,
-    pump: Annotated[str, typer.Argument(metavar="PUMP")],
+    link: Annotated[str, typer.Argument(metavar="PUMP_OR_VALVE")],
     start: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now. Default: now."),
@@ -67,23 +67,35 @@ def outage(
     ] = None,
     duration: Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 4h.")] = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Shown with it.")] = None,
-    clear: Annotated[bool, typer.Option("--clear", help="Return the pump to service.")] = False,
+    clear: Annotated[bool, typer.Option("--clear", help="Return it to service.")] = False,
+    state: Annotated[
+        str | None,
+        typer.Option(
+            "--state",
+            metavar="STATE",
+            help="How a valve stays: open, closed or a setting. Default: as last known.",
+        ),
+    ] = None,
 ) -> None:
-    """Take a pump out of service in the running daemon, or put it back."""
+    """Take a pump or valve out of service in the running daemon, or put it back."""
     site = _load(site_path)
-    body: dict[str, Any] = {"pump": pump, "duration": duration, "clear": clear, "reason": reason}
+    noun = "valve" if link in site.network.links and link not in site.pumps else "pump"
+    body: dict[str, Any] = {noun: link, "duration": duration, "clear": clear, "reason": reason}
+    body |= {} if state is None else {"state": state}
     times = outage_times(start, end, duration, site.zone, datetime.now(UTC))
     body |= {
         key: time and format_utc(time) for key, time in zip(("start", "end"), times, strict=True)
     }
-    _carry_out(site, "/api/outage", body)
+    result = _carry_out(site, "/api/outage", body)
     span = "".join(
         f" {word} {time.astimezone(site.zone):%a %d %b %H:%M}"
         for word, time in zip(("from", "until"), times, strict=True)
         if time
     )
     news = "is back in service" if clear else f"has its outage{span}"
-    print(f"Pump {pump} {news}. A new plan is on its way.")
+    if noun == "valve" and not clear:
+        news += f", and stays {_valve_state(result['outages'][-1]['state'])}"
+    print(f"{noun.title()} {link} {news}. A new plan is on its way.")
 
 
 def outage_times(
@@ -209,11 +221,33 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
             f"Pump {name}: advice {_STATES[pump['advised']]}, telemetry {_STATES[pump['measured']]}, "
             f"starts in 24 h: {pump['starts_in_24h']}"
         )
-        for out in pump["outages"]:
-            why = f": {out['reason']}" if out.get("reason") else ""
-            lines.append(f"  out from {out['start']} to {out['end']}{why}")
+        speeds = {"advised": pump.get("advised_speed"), "measured": pump.get("measured_speed")}
+        lines += [f"  {how} speed {speed:.0%}" for how, speed in speeds.items() if speed]
+        lines += map(_outage_line, pump["outages"])
+    for name, valve in status.get("valves", {}).items():
+        lines.append(
+            f"Valve {name}: advice {_valve_state(valve['advised'])}, "
+            f"telemetry {_valve_state(valve['measured'])}, "
+            f"switches in 24 h: {valve['switches_in_24h']}"
+        )
+        lines += map(_outage_line, valve["outages"])
+    for name, source in status.get("sources", {}).items():
+        lines.append(
+            f"Source {name}: {source['today_m3']:,.0f} m³ today, "
+            f"{source['this_year_m3']:,.0f} m³ this licence year"
+        )
     if "influxdb" in status:
         lines.append(
             f"InfluxDB: {status['influxdb']}, {status['influxdb_outbox_points']} points waiting"
         )
     return lines
+
+
+def _outage_line(outage: dict[str, Any]) -> str:
+    stays = f", {_valve_state(outage['state'])}" if "state" in outage else ""
+    why = f": {outage['reason']}" if outage.get("reason") else ""
+    return f"  out from {outage['start']} to {outage['end']}{stays}{why}"
+
+
+def _valve_state(state: str | float | None) -> str:
+    return "none" if state is None else state if isinstance(state, str) else f"at {state:g}"

@@ -18,6 +18,9 @@ _COLUMNS = {
     "flow": (" [L/s]", 1000),
     "pump": ("", 1),
     "power": (" [kW]", 1),
+    "speed": ("", 1),
+    "valve": ("", 1),
+    "source_level": (" [m]", 1),
 }
 _LONGEST_S = 3660 * DAY_S
 
@@ -29,7 +32,9 @@ def history(
 ) -> None:
     """Write past readings as CSV, from InfluxDB if the site has it, or else the daemon's store."""
     from scheduler_service.daemon.storage.history import read_history
+    from scheduler_service.hydraulics.solving.simulation import valve_state_of
     from scheduler_service.site.load import load_site
+    from scheduler_service.site.sensors import public_kind
 
     site, now = load_site(site_path), datetime.now(UTC)
     options.check_outputs([output], list(site.files))
@@ -37,11 +42,13 @@ def history(
         start = now - timedelta(seconds=min(parse_duration_s(last), _LONGEST_S))
     except ValueError as error:
         raise InputError(f"--last: {error}.") from None
-    rows: dict[str, dict[str, float]] = defaultdict(dict)
+    rows: dict[str, dict[str, str | float]] = defaultdict(dict)
     for reading in read_history(site, start, now):
         unit, scale = _COLUMNS[reading.kind]
-        column = f"{reading.kind}:{reading.element}{unit}"
-        rows[format_utc(reading.time)][column] = round(scale * (reading.value or 0), 6)
+        column = f"{public_kind(reading.kind)}:{reading.element}{unit}"
+        value = round(scale * (reading.value or 0), 6)
+        is_valve = reading.kind == "valve"
+        rows[format_utc(reading.time)][column] = valve_state_of(value) if is_valve else value
     columns = sorted({column for row in rows.values() for column in row})
     table: list[list[str | float]] = [["time", *columns]]
     table += [[time, *(row.get(column, "") for column in columns)] for time, row in rows.items()]

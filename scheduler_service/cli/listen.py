@@ -92,6 +92,8 @@ def _describe(
 
 def _meaning(site: "Site", given: "Input", now: datetime) -> str:
     from scheduler_service.daemon.ingest.inputs import Reading
+    from scheduler_service.hydraulics.solving.simulation import valve_state_of
+    from scheduler_service.site.sensors import public_kind
 
     if not isinstance(given, Reading):
         return f"a valid {type(given).__name__}"
@@ -104,10 +106,14 @@ def _meaning(site: "Site", given: "Input", now: datetime) -> str:
         shown = f"{value:.1f} kW"
     elif given.kind == "pump":
         shown = "on" if value else "off"
+    elif given.kind == "speed":
+        shown = f"{value:.1%}"
+    elif given.kind == "valve":
+        shown = str(valve_state_of(value))
     else:
-        shown = units.show_length(value) if given.kind == "level" else units.show_pressure(value)
+        shown = (units.show_pressure if given.kind == "pressure" else units.show_length)(value)
     age_s = (now - given.time).total_seconds()
     notes = [f"{age_s:.0f} s old"] if age_s >= 1 else []
     notes += ["history only"] if given.is_backfill else []
     notes += [f"UNUSABLE: it {given.fault}"] if given.fault else []
-    return ", ".join([f"{given.kind} {given.element} = {shown}", *notes])
+    return ", ".join([f"{public_kind(given.kind)} {given.element} = {shown}", *notes])

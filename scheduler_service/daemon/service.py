@@ -273,7 +273,7 @@ class Service:
 
 
 def _require_pumps(site: Site) -> None:
-    if not site.scheduled_pumps:
+    if not site.scheduled_links:
         raise InputError(
             f"{site.path}: there is no pump to schedule. Set scheduled = true for one."
         )

@@ -5,6 +5,12 @@ from datetime import UTC, datetime
 
 import pytest
 
+from scheduler_service.daemon.http.client import call
+from scheduler_service.daemon.http.metrics import render_metrics
+from scheduler_service.daemon.http.schemas import Status
+from scheduler_service.daemon.http.snapshot import Snapshot
+from scheduler_service.site.load import load_site
+
 
 def forecast(lps):
     return {"start": datetime.now(UTC).isoformat(), "step_s": 3600, "demand_lps": [lps] * 26}
@@ -114,3 +120,30 @@ def test_prices_come_from_a_rewritten_file_and_from_a_markets_own_message(
     scada.send("in/prices", market(range(3), -50))
     planned_with(-0.05, 0.2)
     scada.wait_latest("status", lambda status: status["state"] == "ok")
+
+
+@pytest.mark.long
+def test_speeds_valves_and_sources_go_through_the_broker(live_site, scada, start_daemon):
+    site_path = live_site("[pumps.A]\nmin_speed = 0.85\n[valves.Rise]\n[sources.Well]")
+    daemon = start_daemon(site_path)
+    scada.wait("status")
+    for route, payload in (("level/Well", "4.5"), ("speed/A", "0.9"), ("valve/Rise", "open")):
+        scada.send(f"in/{route}", payload)
+    scada.send("in/level/Tower", "0.1")
+    advice = scada.wait("pump/A")
+    assert (advice["state"], advice["speed"]) == (1, 1.0)  # the guard's, for a tank so low
+    assert scada.wait("plc/A/speed") == 1000
+    assert scada.wait("valve/Rise")["state"] == "open"
+
+    scada.send("cmd/outage", {"valve": "Rise", "state": 40})
+    assert "has no setting" in scada.wait("reply")["error"]
+    scada.send("cmd/outage", {"valve": "Rise", "state": "closed", "duration": "1h"})
+    scada.wait("plc/Rise/state", lambda state: state == 0)
+    status = call(load_site(site_path), "/api/status", None, 15)
+    Status.model_validate(status)
+    assert status["valves"]["Rise"]["measured"] == "open"
+    assert status["pumps"]["A"]["measured_speed"] == 0.9
+    assert (status["sources"]["Well"]["level_m"], status["malformed_messages"]) == (4.5, 1)
+    assert b'valve_state{valve="Rise"} -1.0' in render_metrics(Snapshot(status))
+    assert daemon.stop() == 0
+    assert "Traceback" not in daemon.log

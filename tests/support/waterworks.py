@@ -99,6 +99,7 @@ class Waterworks(Publisher):
         self.steps_unadvised = dict.fromkeys(FEEDERS, 0)
         self._starts, self._ignored_for = defaultdict(list), defaultdict(timedelta)
         self._heard_at, self._was_running = {}, self.plant.running
+        self._valve_advice, self.pumped_m3 = {}, dict.fromkeys("ABC", 0.0)
         self.daemon = None
         self.start()
 
@@ -127,6 +128,14 @@ class Waterworks(Publisher):
     def advice(self, pump, advice):
         assert advice.expires_at <= self.now + 30 * MINUTE
         self._advice[pump] = advice
+
+    def advised_valve(self, valve):
+        advice = self._valve_advice.get(valve)
+        return advice.state if advice and self.now < advice.expires_at else None
+
+    def valve_advice(self, valve, advice):
+        assert advice.expires_at <= self.now + 30 * MINUTE
+        self._valve_advice[valve] = advice
 
     def status(self, status):
         self.latest_status = status
@@ -225,7 +234,9 @@ class Waterworks(Publisher):
         for old, new in self.names.items():
             text = text.replace(f"LINK {old} ", f"LINK {new} ").replace(f"\n{old} ", f"\n{new} ")
         (self._folder / "two_zones.inp").write_text(text)
-        lines = "".join(f"{key} = {value}\n" for key, value in self._settings.items())
+        lines = "".join(
+            f"{key} = {value}\n" for key, value in self._settings.items() if value is not None
+        )
         (path := self._folder / "site.toml").write_text(f"network = 'two_zones.inp'\n{lines}")
         return load_site(path)
 
@@ -235,7 +246,9 @@ class Waterworks(Publisher):
             self._settle(readings)
             self._check()
         advice = {pump: on for pump in "ABC" if (on := self.advised(pump)) is not None}
-        if self.plant.obey(advice) and self.daemon:
+        speeds = {pump: self._advice[self.names[pump]].speed for pump in advice}
+        valves = {v: to for v in self._valve_advice if (to := self.advised_valve(v)) is not None}
+        if self.plant.obey(advice, speeds, valves) and self.daemon:
             self._settle(self.instruments.read_changes(self.plant))
         self._keep_count(advice)
         self.plant.advance()
@@ -265,6 +278,8 @@ class Waterworks(Publisher):
             elif self._ignored_for[pump] > 15 * MINUTE:
                 self.dead_pumps.add(pump)
         self._was_running = running
+        for pump, flow_m3s in self.plant.flows_m3s("ABC").items():
+            self.pumped_m3[pump] += flow_m3s * STEP.seconds
         for tank, level_m in self.plant.levels_m.items():
             self.lowest_m[tank] = min(self.lowest_m[tank], level_m)
             self.highest_m[tank] = max(self.highest_m[tank], level_m)

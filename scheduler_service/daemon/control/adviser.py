@@ -14,6 +14,7 @@ from scheduler_service.daemon.control.guard_rules import (
     tank_rules,
 )
 from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.valve_adviser import ValveAdviser
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.storage.writer import Fact, Writer
@@ -34,12 +35,14 @@ class Adviser:
     def __init__(self, state: PlantState, writer: Writer, publisher: Publisher) -> None:
         self._state, self._publisher = state, publisher
         self.verdict = Verdict()
+        self.valves = ValveAdviser(state, writer, publisher)
         self.modes: dict[str, ZoneMode] = {}  # by zone
         self._advised_at: datetime | None = None
         self._given: dict[str, Advice] = {}
         self._confirmed_at: dict[str, datetime] = {}  # by zone: the last evidence for its advice
         # Advice that was once given is taken back, even after a restart into shadow mode.
         self._ever_advised: Fact[list[str]] = Fact(writer, "advised_pumps", list[str], [])
+        self._ever_ranged: Fact[list[str]] = Fact(writer, "advised_drives", list[str], [])
         self.change_site()
 
     def change_site(self) -> None:
@@ -48,7 +51,12 @@ class Adviser:
     def state(self, pump: str) -> bool | None:
         return self._given[pump].running if pump in self._given else None
 
+    def speeds(self) -> dict[str, float]:
+        """Of the pumps that are advised to run."""
+        return {pump: given.speed for pump, given in self._given.items() if given.running}
+
     def repeat_all(self, now: datetime) -> None:
+        self.valves.repeat_all()
         self._given = {pump: replace(given, sequence=-1) for pump, given in self._given.items()}
         self._confirmed_at = {zone: min(at, now) for zone, at in self._confirmed_at.items()}
 
@@ -76,8 +84,12 @@ class Adviser:
             advice = no_advice(sequence, now)
             if pump in site.scheduled_pumps and not site.service.shadow:
                 advice = self._advice(pump, views[pump], plan, sequence, now)
+            advice = self._with_speed(pump, advice, plan, now)
             if pump not in self._given or self._given[pump].needs_renewing(advice, now):
                 self._give(pump, advice)
+        expiries = {z.name: self._expiry(z) for z in zones if modes[z.name].mode != "handed_back"}
+        valves = self.valves.advise(plan, expiries, views, verdict, sequence, now)
+        self.verdict = replace(verdict, valves=valves)
 
     def _mode(
         self, zone: ControlZone, plan: Plan | None, estimates: Mapping[str, Estimate], now: datetime
@@ -152,6 +164,27 @@ class Adviser:
             next_switch = None
         return Advice(
             running, speed, next_switch, sequence, now + lasts if view.is_out else expires_at
+        )
+
+    def _with_speed(self, pump: str, advice: Advice, plan: Plan | None, now: datetime) -> Advice:
+        """A pump that once had a range keeps its set points, or a PLC would be left the last ones."""
+        if pump not in self._state.drives.pumps:
+            return replace(advice, has_range=True) if pump in self._ever_ranged.value else advice
+        if pump not in self._ever_ranged.value:
+            self._ever_ranged.set([*self._ever_ranged.value, pump])
+        if not advice.running or plan is None:
+            return replace(advice, speed=0.0, has_range=True)
+        speed, planned = self.verdict.speeds[pump], plan.pumps[pump]
+        advice, step = replace(advice, speed=speed, has_range=True), plan.step_at(now)
+        # Where the guard has set the speed, the nearest step at that speed says what to expect.
+        alike = [n for n, each in enumerate(planned.speeds or ()) if each == speed]
+        if not (alike and planned.flow_lps and planned.discharge_pressure_m):
+            return advice
+        nearest = min(alike, key=lambda n: abs(n - step))
+        return replace(
+            advice,
+            flow_lps=planned.flow_lps[nearest],
+            discharge_pressure_m=planned.discharge_pressure_m[nearest],
         )
 
     def _give(self, pump: str, advice: Advice) -> None:

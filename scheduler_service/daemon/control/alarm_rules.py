@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from connectors.errors import list_some
 from scheduler_service.daemon.control.adviser import Adviser
-from scheduler_service.daemon.control.alarms import Alarm, Alarms
+from scheduler_service.daemon.control.alarms import Alarm, Alarms, Severity
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.planning.formulation.problem import CUT_OFF_M
@@ -13,6 +13,7 @@ from scheduler_service.planning.plan import Plan, Violation
 from scheduler_service.planning.ranked.own_controls import SOON_S
 
 _CLEARS_INSIDE = 0.01  # of a tank's range, so that gauge noise does not raise an alarm again
+_NEAR_LICENCE, _PAST_LICENCE = 0.9, 1.005  # a plan may use all of one, and no meter is that exact
 
 
 def level_alarms(
@@ -65,6 +66,41 @@ def pump_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
         )
 
 
+def setting_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    for pump in sorted(state.drives.not_following):
+        text = f"pump {pump} does not run at the advised speed"
+        yield Alarm("speed_not_following", "warning", text, pump, {"pump": pump})
+    for valve, stuck in state.scheduled_valves.stuck.items():
+        stays = stuck.state if isinstance(stuck.state, str) else f"at {stuck.state:g}"
+        is_grave = stuck.state == "closed" and not state.valve_outages.at(valve, now)
+        text = f"valve {valve} does not follow the plan: it stays {stays}"
+        yield Alarm(
+            "valve_not_following",
+            "critical" if is_grave else "warning",
+            text,
+            valve,
+            {"valve": valve},
+        )
+
+
+def source_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    for name, doubt in state.source_levels.doubts(now).items():
+        text = f"{doubt}; plans use the model's level"
+        yield Alarm("source_level_in_doubt", "warning", text, name, {"source": name})
+    for name, source in state.site.sources.items():
+        use, _ = state.source_counts.latest(name)
+        for period, drawn_m3, most_m3 in (
+            ("daily", use.today_m3, source.max_m3_per_day),
+            ("yearly", use.this_year_m3, source.max_m3_per_year),
+        ):
+            if most_m3 is not None and drawn_m3 > _NEAR_LICENCE * most_m3:
+                is_past = drawn_m3 > _PAST_LICENCE * most_m3
+                has = "has passed" if is_past else f"has used over {_NEAR_LICENCE:.0%} of"
+                text = f"source {name} {has} its {period} licence of {most_m3:,.0f} m³"
+                severity: Severity = "critical" if is_past else "warning"
+                yield Alarm(f"{period}_licence", severity, text, name, {"source": name})
+
+
 def zone_alarms(
     state: PlantState, adviser: Adviser, plan: Plan, listed: Alarms, now: datetime
 ) -> Iterator[Alarm]:
@@ -72,8 +108,9 @@ def zone_alarms(
     for zone in state.layout.zones:
         pumps = [pump for pump in zone.pumps if site.pumps[pump].scheduled]
         mode, planned = adviser.modes[zone.name], plan.control_zones.get(zone.name)
-        if mode.mode == "handed_back" and pumps and not site.service.shadow:
-            text = f"there is no advice for {list_some(pumps)}, because {mode.reason}"
+        links = [*pumps, *(valve for valve in zone.valves if valve in state.valve_reach)]
+        if mode.mode == "handed_back" and links and not site.service.shadow:
+            text = f"there is no advice for {list_some(links)}, because {mode.reason}"
             yield Alarm("handed_back", "warning", text, zone.name, {"pumps": pumps})
         if planned is not None and planned.breach is not None:
             is_grave = _loses_supply(planned.breach)

@@ -11,6 +11,8 @@ from scheduler_service.daemon.control.alarm_rules import (
     input_alarms,
     level_alarms,
     pump_alarms,
+    setting_alarms,
+    source_alarms,
     zone_alarms,
 )
 from scheduler_service.daemon.control.alarms import Alarm, Alarms
@@ -19,8 +21,10 @@ from scheduler_service.daemon.control.events import EventLog
 from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.health import Health, assess
 from scheduler_service.daemon.control.metering import meter_loads_kw
+from scheduler_service.daemon.control.outage_commands import set_outage
 from scheduler_service.daemon.control.publisher import Broadcast
 from scheduler_service.daemon.control.replanner import Replanner
+from scheduler_service.daemon.control.source_status import source_status
 from scheduler_service.daemon.control.status import StatusReporter
 from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.counts import MessageCounts
@@ -30,6 +34,7 @@ from scheduler_service.daemon.ingest.inputs import (
     PlanCommand,
     Reading,
     StillTrue,
+    ValveOutageCommand,
 )
 from scheduler_service.daemon.jobs.runner import Planner
 from scheduler_service.daemon.state.levels import Estimate
@@ -37,7 +42,7 @@ from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.formulation.conditions import Forecast
-from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.plan import Plan, ValveState
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.site.model import Site
 
@@ -45,6 +50,7 @@ Clock = Callable[[], datetime]
 Trouble = Literal["broker_failed", "prices_failed", "reload_failed", "store_failed"]
 
 _DRIFT_PAUSE = timedelta(minutes=10)
+_SOURCES_EVERY = timedelta(minutes=5)
 _READINGS_EVERY = timedelta(seconds=1)  # each batch for InfluxDB waits for the disk
 
 
@@ -73,7 +79,7 @@ class Controller:
         self.estimates: dict[str, Estimate] = {}
         self._troubles: dict[Trouble, Alarm] = {}
         self._new_readings: list[Reading] = []
-        self._readings_sent_at = now
+        self._readings_sent_at = self._sources_sent_at = now
         self._drift_noted_at: datetime | None = None
         # A plan that ran out while the daemon was away is still to be taken down.
         self._announced = None if self.in_force() else self.plan
@@ -106,6 +112,12 @@ class Controller:
     def advised_state(self, pump: str) -> bool | None:
         return self._adviser.state(pump)
 
+    def advised_speed(self, pump: str) -> float | None:
+        return self._adviser.speeds().get(pump)
+
+    def advised_valve(self, valve: str) -> ValveState | None:
+        return self._adviser.valves.state(valve)
+
     def handle(self, given: ControlInput) -> None:
         now, state = self._clock(), self.state
         if isinstance(given, Reading):
@@ -120,7 +132,7 @@ class Controller:
         elif isinstance(given, PlanCommand):
             self._triggers.add(Cause.REQUEST)
             self._triggers.waiting.commands.append(given.id)
-        elif isinstance(given, OutageCommand):
+        elif isinstance(given, OutageCommand | ValveOutageCommand):
             self._set_outage(given, now)
         elif isinstance(given, Forecast):
             if state.forecasts.add(self.site, given, state.metered_demand(now), now):
@@ -138,8 +150,13 @@ class Controller:
         self._announce_plan(now)
         adviser.advise(plan, self.plans.sequence, estimates, now)
         state.note_advice({pump: adviser.state(pump) for pump in site.pumps}, now)
+        state.note_settings(adviser.speeds(), adviser.verdict.valves, plan, now)
+        state.count_sources(self.plan, plan, now)
         self._replanner.answer_requests()
         self._watch_pumps(now)
+        self._watch_valves(now)
+        if plan is not None and (moved := state.source_levels.take_moved(now)):
+            self._triggers.add(Cause.SOURCE_LEVEL, list_some(moved))
         self._watch_levels(plan, before, now)
         self._replanner.start_if_wanted(estimates, adviser.verdict, now)
         is_followed = plan is not None and not site.service.shadow
@@ -201,23 +218,26 @@ class Controller:
                 f"There is an outage for {list_some(pumps)}, which the model no longer has. "
                 "If the pump was renamed, enter the outage again under its new name.",
             )
+        if valves := self.state.valve_outages.orphans:
+            self.events.add(
+                "outage",
+                f"There is an outage for {list_some(valves)}, which the site no longer schedules. "
+                "If the valve was renamed, enter the outage again under its new name.",
+            )
 
-    def _set_outage(self, command: OutageCommand, now: datetime) -> None:
-        pump, outage, outages = command.pump, command.outage, self.state.outages
+    def _set_outage(self, command: OutageCommand | ValveOutageCommand, now: datetime) -> None:
         try:
-            outages.clear(pump) if outage is None else outages.add(pump, outage, now)
+            noun, link, outages = set_outage(self.state, command, now)
         except ValueError as error:
             self._publisher.refuse("outage", command.id, str(error))
             return
-        if outage is None:
-            self.state.pump_faults.clear(pump)
         self._writer.flush()  # the reply promises that it outlives a restart
-        result = {"pump": pump, "outages": outages.to_json(pump, now)}
-        self._publisher.answer("outage", command.id, result)
+        self._publisher.answer("outage", command.id, {noun: link, "outages": outages})
+        outage = command.outage
         change = "is back in service" if outage is None else "has an outage"
         why = f" ({outage.reason})" if outage and outage.reason else ""
-        self.events.add("outage", f"Pump {pump} {change}{why}.", pump=pump)
-        self._replanner.cancel()  # its plan would run the pump
+        self.events.add("outage", f"{noun.title()} {link} {change}{why}.", **{noun: link})
+        self._replanner.cancel()  # its plan would use the pump or valve
         self._triggers.add(Cause.OUTAGE)
 
     def _announce_plan(self, now: datetime) -> None:
@@ -235,6 +255,14 @@ class Controller:
             if faults.watch(self.site, pump, advised, measured, now):
                 cause = Cause.PUMP_FAULT if pump in faults.by_pump else Cause.PUMP_BACK
                 self._triggers.add(cause, pump)
+
+    def _watch_valves(self, now: datetime) -> None:
+        valves = self.state.scheduled_valves
+        for valve in self.state.valve_reach:
+            advised, measured = self.advised_valve(valve), self.state.measured_valve(valve, now)
+            if valves.watch(valve, advised, measured, now):
+                cause = Cause.VALVE_FAULT if valve in valves.stuck else Cause.VALVE_BACK
+                self._triggers.add(cause, valve)
 
     def _watch_levels(self, plan: Plan | None, before: Verdict, now: datetime) -> None:
         verdict, zones = self._adviser.verdict, self.state.layout.zones
@@ -262,6 +290,8 @@ class Controller:
         alarms = [
             *level_alarms(state, adviser, self.estimates, listed, has_begun),
             *pump_alarms(state, now),
+            *setting_alarms(state, now),
+            *source_alarms(state, now),
             *(zone_alarms(state, adviser, plan, listed, now) if plan else ()),
             *input_alarms(state, now),
             *self._replanner.alarms(),
@@ -284,7 +314,12 @@ class Controller:
             now,
         )
         zones = {
-            zone.name: {"tanks": zone.tanks, "pumps": zone.pumps, **vars(adviser.modes[zone.name])}
+            zone.name: {
+                "tanks": zone.tanks,
+                "pumps": zone.pumps,
+                **({"valves": zone.valves} if zone.valves else {}),
+                **vars(adviser.modes[zone.name]),
+            }
             for zone in state.layout.zones
         }
         in_force, malformed = self.plans.in_force(site, now), self.counts.malformed
@@ -293,6 +328,10 @@ class Controller:
     def _record(self, now: datetime) -> None:
         if self._new_readings and abs(now - self._readings_sent_at) >= _READINGS_EVERY:
             self.send_readings()
+        if abs(now - self._sources_sent_at) >= _SOURCES_EVERY:
+            self._sources_sent_at = now
+            for source, counts in source_status(self.state, now).items():
+                self._publisher.source_use(source, counts)
         self._writer.tick(now, self.site.service.keep_history_s)
         if (problem := self._writer.problem) and "store_failed" not in self._troubles:
             self.events.add("store_failed", f"{problem}. No new plan is published until it can be.")

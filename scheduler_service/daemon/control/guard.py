@@ -8,6 +8,9 @@ Whatever the plan says:
 3. A tank below its band has all its pumps on, and one above it has them off, until it is well inside.
 4. No pump starts or stops against its switching limits, unless a tank is about to empty or spill.
 5. No station goes over its cap.
+6. A pump with a range runs at its top speed where the plan would have it off, and to raise a tank.
+
+`guard_valves` then fits the valves to this verdict.
 """
 
 import math
@@ -16,6 +19,7 @@ from dataclasses import dataclass, field
 
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone
+from scheduler_service.planning.plan import ValveState
 
 _READINGS_AHEAD = 1.5  # the next reading may come too late to act on
 _SPARE_TO_STOP, _SPARE_TO_RESUME = 0.35, 0.15  # of the band, in a tank whose pump is held back
@@ -45,7 +49,11 @@ class PumpView:
     is_on_trial: bool = False  # a dead pump that is asked to start, in case it has been reset
     may_start: bool = True
     may_stop: bool = True
-    kw: float = 0.0
+    kw: float = 0.0  # as planned now, or else at its top speed
+    is_shut_in: bool = False  # by a valve that cannot be opened, so it can fill nothing
+    top_speed: float | None = None  # with a range
+    planned_speed: float = 0.0
+    top_kw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,9 @@ class Verdict:
     blind: frozenset[str] = frozenset()  # those of them whose levels are not known well enough
     raising: frozenset[str] = frozenset()  # tanks
     lowering: frozenset[str] = frozenset()
+    urgent: frozenset[str] = frozenset()  # those of both that are about to empty or spill
+    speeds: dict[str, float] = field(default_factory=dict)  # of pumps with a range that are to run
+    valves: dict[str, ValveState | None] = field(default_factory=dict)  # from `guard_valves`
 
 
 def guard(
@@ -76,6 +87,7 @@ def guard(
     raising = {n for n, t in tanks.items() if _is_low(t, levels[n], n in last.raising)}
     lowering = {n for n, t in tanks.items() if _is_high(t, levels[n], n in last.lowering)}
     to_fill = {pump for name in raising for pump in tanks[name].feeders}
+    to_fill -= {name for name, pump in pumps.items() if pump.is_shut_in}
     to_stop = {pump for name in lowering for pump in tanks[name].feeders}
     blind = {
         zone.name: why
@@ -86,8 +98,10 @@ def guard(
     handed_back = {z.name: torn for z in zones if to_fill & to_stop & set(z.pumps)} | blind
     released = {pump for zone in zones if zone.name in handed_back for pump in zone.pumps}
     to_stop |= _to_spare(raising, tanks, levels, pumps) - to_fill
-    must_start = {p for n in raising if _is_emptying(tanks[n], levels[n]) for p in tanks[n].feeders}
-    must_stop = {p for n in lowering if _is_spilling(tanks[n], levels[n]) for p in tanks[n].feeders}
+    emptying = {n for n in raising if _is_emptying(tanks[n], levels[n])}
+    spilling = {n for n in lowering if _is_spilling(tanks[n], levels[n])}
+    must_start = {pump for name in emptying for pump in tanks[name].feeders}
+    must_stop = {pump for name in spilling for pump in tanks[name].feeders}
 
     advice: dict[str, bool | None] = {}
     for name, pump in pumps.items():
@@ -114,6 +128,8 @@ def guard(
         frozenset(blind),
         frozenset(raising),
         frozenset(lowering),
+        frozenset(emptying | spilling),
+        _speeds(advice, pumps, caps, to_fill),
     )
 
 
@@ -188,7 +204,7 @@ def _keep_under(
     cap: StationCap, advice: dict[str, bool | None], pumps: Mapping[str, PumpView]
 ) -> None:
     """The plan keeps the cap by itself, so only a departure from it is checked."""
-    on = [p for p in cap.pumps if (pumps[p].running if advice[p] is None else advice[p])]
+    on = _running(cap, advice, pumps)
     if all(pumps[pump].planned or advice[pump] is None for pump in on):
         return
 
@@ -204,3 +220,31 @@ def _keep_under(
             advice[name] = False
         else:
             count, kw = count + 1, kw + pumps[name].kw
+
+
+def _speeds(
+    advice: Mapping[str, bool | None],
+    pumps: Mapping[str, PumpView],
+    caps: Sequence[StationCap],
+    to_fill: Collection[str],
+) -> dict[str, float]:
+    """Only the top speed surely delivers: a slow pump may not lift against the head at all."""
+    speeds, kw = {}, {name: pump.kw for name, pump in pumps.items()}
+    for name, pump in pumps.items():
+        if pump.top_speed is None or not advice[name]:
+            continue
+        speeds[name] = pump.planned_speed or pump.top_speed
+        if name in to_fill and speeds[name] < pump.top_speed:
+            faster_kw = kw | {name: pump.top_kw}
+            its_caps = (cap for cap in caps if name in cap.pumps)
+            if all(
+                sum(faster_kw[p] for p in _running(c, advice, pumps)) <= c.most_kw for c in its_caps
+            ):
+                speeds[name], kw = pump.top_speed, faster_kw
+    return speeds
+
+
+def _running(
+    cap: StationCap, advice: Mapping[str, bool | None], pumps: Mapping[str, PumpView]
+) -> list[str]:
+    return [p for p in cap.pumps if (pumps[p].running if advice[p] is None else advice[p])]

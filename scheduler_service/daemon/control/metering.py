@@ -30,6 +30,11 @@ def _pump_kw(
         return 0.0
     step = int((now - plan.start).total_seconds() // plan.step_s)
     if planned.scheduled and planned.is_running(now) and step < len(planned.power_kw):
-        return planned.power_kw[step]
+        speed, planned_speed = state.drives.speed(pump), plan.speed_at(pump, now)
+        return planned.power_kw[step] * (speed / planned_speed if speed else 1) ** 3
+    if planned.speeds and (speed := state.drives.speed(pump)):  # power goes with its cube
+        steps = zip(planned.power_kw, planned.speeds, strict=False)
+        full_kw = max((kw / s**3 for kw, s in steps if s), default=0)
+        return (full_kw or state.site.network.pumps[pump].typical_kw) * speed**3
     hours = sum((run.end - run.start).total_seconds() for run in planned.runs) / 3600
     return planned.energy_kwh / hours if hours else state.site.network.pumps[pump].typical_kw

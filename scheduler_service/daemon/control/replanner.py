@@ -134,6 +134,7 @@ class Replanner:
         batch = self.triggers.begin()
         log.info("Planning, because of %s", batch)
         state.forecast_scores.score(state.site, state.hourly, now)
+        state.source_levels.note_replan(now)
         self._planner.start(
             replan_request(
                 state, self._plans, estimates, verdict, batch.causes, self._search_options, now
@@ -143,14 +144,14 @@ class Replanner:
     def _knows_enough(
         self, estimates: Mapping[str, Estimate], verdict: Verdict, now: datetime
     ) -> bool:
-        """The levels of some zone with a scheduled pump, and no more that are about to come."""
-        zones, scheduled = self._state.layout.zones, set(self._state.site.scheduled_pumps)
+        """The levels of some zone with a scheduled link, and no more that are about to come."""
+        zones, scheduled = self._state.layout.zones, set(self._state.site.scheduled_links)
         if any(estimate.is_heard for estimate in estimates.values()):
             self._first_level_at = self._first_level_at or now
         is_early = abs(now - (self._first_level_at or now)) < _WAIT_FOR_LEVELS
         if is_early and not all(estimate.is_heard for estimate in estimates.values()):
             return False
-        return any(scheduled & set(z.pumps) for z in zones if z.name not in verdict.blind)
+        return any(scheduled & set(z.links) for z in zones if z.name not in verdict.blind)
 
     def _refuse(self, batch: Batch, problem: str) -> None:
         for command_id in batch.commands:

@@ -13,6 +13,7 @@ from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.state.water_balance import predicted_level_m
+from scheduler_service.hydraulics.editing.controls import level_switched, valve_setting
 from scheduler_service.planning.formulation.billing import BillingNews
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.plan import Plan
@@ -21,7 +22,7 @@ from scheduler_service.site.model import Window
 
 _AS_GOOD_AS_NOW = timedelta(minutes=3)
 # After these the next hours may change for cost alone; after the others, only for safety.
-_NEWS = (Cause.REQUEST, Cause.PRICES, Cause.OUTAGE, Cause.SITE, Cause.PUMP_BACK)
+_NEWS = (Cause.REQUEST, Cause.PRICES, Cause.OUTAGE, Cause.SITE, Cause.PUMP_BACK, Cause.VALVE_BACK)
 
 
 def replan_request(
@@ -49,8 +50,15 @@ def replan_request(
         wants_expected_demand=scores.is_due(now),
         margin=scores.margin(site, is_incoming=bool(from_now.forecasts)),
         held_margin=scores.held_margin,
-        recent=state.valves.recent(site, state.pumps, now),
+        recent=state.valves.recent(site, state.pumps, state.drives, state.scheduled_valves, now),
+        measured_valves=_measured_valves(state, now),
     )
+
+
+def _measured_valves(state: PlantState, now: datetime) -> dict[str, str]:
+    """Those that tank levels switch: between its set points, only a reading says how one stands."""
+    found = {link: state.measured_valve(link, now) for link in level_switched(state.site.network)}
+    return {link: valve_setting(each) for link, each in found.items() if each is not None}
 
 
 def _from_now(
@@ -73,17 +81,30 @@ def _from_now(
             outages.setdefault(pump, []).append(Window(now, now + horizon))
         elif not state.outages.is_out(pump, now):
             forced_runs[pump] = [state.pump_faults.running_window(site, pump)]
+    valve_outages = state.valve_outages.entered()
+    for valve, stuck in state.scheduled_valves.stuck.items():
+        if now < stuck.outage.end and not state.valve_outages.at(valve, now):
+            warnings.append(
+                f"Valve {valve} did not follow its advice, and is planned as it stands for now."
+            )
+            valve_outages.setdefault(valve, []).append(stuck.outage)
+    warnings += [sentence(doubt) for doubt in state.source_levels.doubts(now).values()]
     levels_m = {
         name: (band.min_level_m + band.max_level_m) / 2 if level_m is None else level_m
         for name, band in site.tanks.items()
         for level_m in [estimates[name].level_m]
     }
+    just_after = now + timedelta(microseconds=1)
     return Conditions(
         start=start,
         levels_m=levels_m,
         end_levels_m=state.end_levels.targets_m(site, start),
         link_states=state.valves.states,
-        histories=state.pumps.histories(now + timedelta(microseconds=1)),
+        histories=state.pump_histories(just_after),
+        valve_histories=state.scheduled_valves.histories(just_after),
+        valve_outages=valve_outages,
+        source_use={name: state.source_counts.use(name, start) for name in site.sources},
+        source_heads_m=state.source_levels.heads_m(now),
         outages=outages,
         forced_runs=forced_runs,
         forecasts=state.forecasts.current(now),
@@ -112,6 +133,8 @@ def _on_grid(
         is_overruled |= any(each.start < start + step and each.end > start for each in contrary)
         if is_overruled and advised is not None:
             return None
+    if _has_other_settings(state, from_now, plan, verdict, (start, start + step), now):
+        return None
     levels_m = dict(from_now.levels_m)
     if now - start > _AS_GOOD_AS_NOW:
         for name in levels_m:
@@ -122,5 +145,30 @@ def _on_grid(
         start=start,
         levels_m=levels_m,
         end_levels_m=state.end_levels.targets_m(site, start),
-        histories=state.pumps.histories(start),
+        histories=state.pump_histories(start),
+        valve_histories=state.scheduled_valves.histories(start),
+        source_use={name: state.source_counts.use(name, start) for name in site.sources},
     )
+
+
+def _has_other_settings(
+    state: PlantState,
+    from_now: Conditions,
+    plan: Plan,
+    verdict: Verdict,
+    step: tuple[datetime, datetime],
+    now: datetime,
+) -> bool:
+    """Whether the guard, an outage or the site has taken a speed or a valve off this step's plan."""
+    if any(plan.speed_at(p, now) not in (0, speed) for p, speed in verdict.speeds.items()):
+        return True
+    for valve in state.site.scheduled_valves:
+        if valve not in plan.valves:
+            return True
+        planned = plan.valves[valve].states[plan.step_at(now)]
+        outages = from_now.valve_outages.get(valve, ())
+        if any(o.start < step[1] and o.end > step[0] and o.state != planned for o in outages):
+            return True
+        if plan.valves[valve].scheduled and verdict.valves.get(valve) not in (None, planned):
+            return True
+    return False

@@ -25,6 +25,9 @@ class Cause(Enum):
     DRIFT = "{} drifting from the plan"
     PUMP_FAULT = "pump {} not following the plan"
     PUMP_BACK = "pump {} running again"
+    VALVE_FAULT = "valve {} not following the plan"
+    VALVE_BACK = "valve {} moving again"
+    SOURCE_LEVEL = "a change in the level of {}"
     GUARD = "{} outside its band"
     LEVELS = "a change in which levels are known"
     STORED = "{}"  # one of those with assets, as it comes back after a restart

@@ -7,6 +7,7 @@ from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamil
 from prometheus_client.registry import Collector, CollectorRegistry
 
 from scheduler_service.daemon.http.snapshot import Snapshot
+from scheduler_service.hydraulics.solving.simulation import valve_number
 
 _PREFIX = "pump_scheduler_"
 _COUNTERS = {
@@ -21,6 +22,15 @@ _BY_ELEMENT = (
     ("pump", "advised", "advised", "1 if the pump should run"),
     ("pump", "measured", "running", "1 if the pump is reported running"),
     ("pump", "starts_in_24h", "starts_in_24h", "Starts in the last 24 hours"),
+    ("pump", "advised_speed", "advised_speed", "Relative speed at which it should run"),
+    ("pump", "measured_speed", "speed", "Relative speed that is reported"),
+    ("valve", "advised", "advised", "-2 for closed, -1 for open, or else the setting"),
+    ("valve", "measured", "state", "Likewise, as reported"),
+    ("valve", "switches_in_24h", "switches_in_24h", "Switches in the last 24 hours"),
+    ("source", "today_m3", "today_cubic_meters", "Drawn today"),
+    ("source", "this_year_m3", "this_year_cubic_meters", "Drawn in this licence year"),
+    ("source", "left_today_m3", "left_today_cubic_meters", "Left of the daily licence"),
+    ("source", "left_this_year_m3", "left_this_year_cubic_meters", "Left of the yearly licence"),
 )
 
 
@@ -63,6 +73,6 @@ class _Collector(Collector):
         for kind, key, name, text in _BY_ELEMENT:
             family = GaugeMetricFamily(f"{_PREFIX}{kind}_{name}", text, labels=[kind])
             for element, facts in status.get(f"{kind}s", {}).items():
-                if facts[key] is not None:
-                    family.add_metric([element], float(facts[key]))
+                if (fact := facts.get(key)) is not None:
+                    family.add_metric([element], float(valve_number(fact)))
             yield family

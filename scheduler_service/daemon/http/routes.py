@@ -166,7 +166,7 @@ def _commanding(commands: CommandQueue, token: Callable[[], str]) -> APIRouter:
 
     @router.post("/outage", openapi_extra=_body(OutageBody))
     async def outage(request: Request) -> Response:
-        """Take a pump out of service, or put it back."""
+        """Take a pump or valve out of service, or put it back."""
         return await carry_out("outage", await _read_object(request), _REPLY_WITHIN_S)
 
     @router.post("/calibrate", openapi_extra=_body(CalibrateBody))

@@ -8,7 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.control.alarms import Severity
 from scheduler_service.daemon.ingest.inputs import Outage
-from scheduler_service.planning.plan import Mode
+from scheduler_service.daemon.state.valve_outages import EnteredOutage
+from scheduler_service.planning.plan import Mode, ValveState
 from scheduler_service.site.sensors import Kind
 
 
@@ -32,6 +33,27 @@ class PumpStatus(BaseModel):
     measured: bool | None
     starts_in_24h: int
     outages: list[Outage]
+    advised_speed: float | None = Field(None, description="These three are for a pump with a range")
+    measured_speed: float | None = None
+    speed_changes_in_24h: int = 0
+
+
+class ValveStatus(BaseModel):
+    advised: ValveState | None
+    measured: ValveState | None
+    switches_in_24h: int
+    outages: list[EnteredOutage]
+
+
+class SourceStatus(BaseModel):
+    today_m3: float
+    this_year_m3: float
+    left_today_m3: float | None = Field(description="Of the licence; below 0 once it is passed")
+    left_this_year_m3: float | None
+    changes_today: int
+    flow_lps: float
+    metered: bool = Field(description="Otherwise the flow is an estimate")
+    level_m: float | None
 
 
 class ForecastStatus(BaseModel):
@@ -52,6 +74,7 @@ class AlarmStatus(BaseModel):
 class ZoneStatus(BaseModel):
     tanks: list[str]
     pumps: list[str]
+    valves: list[str] = []
     mode: Mode
     reason: str | None
 
@@ -77,6 +100,8 @@ class Status(BaseModel):
     forecast: ForecastStatus | None = None
     tanks: dict[str, TankStatus] = {}
     pumps: dict[str, PumpStatus] = {}
+    valves: dict[str, ValveStatus] = {}
+    sources: dict[str, SourceStatus] = {}
 
 
 class Input(BaseModel):

@@ -10,11 +10,13 @@ from connectors.times import format_utc
 from scheduler_service.daemon.control.controller import Controller
 from scheduler_service.daemon.control.health import Health
 from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.source_status import source_status
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.state.pumps import Switch
+from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN
 from scheduler_service.planning.plan import Plan
-from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import Kind
+from scheduler_service.site.model import PumpHistory, Site
+from scheduler_service.site.sensors import Kind, public_kind
 
 _LOOP_STALLED_AFTER_S = 30
 
@@ -64,7 +66,7 @@ class Snapshot:
 
     def _input(self, site: Site, kind: Any, element: str) -> Json:
         found = {
-            "kind": kind,
+            "kind": public_kind(kind),
             "element": element,
             "value": None,
             "age_s": None,
@@ -76,6 +78,8 @@ class Snapshot:
         doubt = self.status["tanks"].get(element, {}).get("doubt") if kind == "level" else None
         stale = "is stale" if age_s > site.service.stale_after_s else None
         value = reading.value and reading.value * (1000 if kind == "flow" else 1)
+        if kind == "valve" and value in (CLOSED, OPEN):
+            value = float(value == OPEN)
         return found | {
             "value": value,
             "age_s": age_s,
@@ -90,14 +94,14 @@ def take_snapshot(
     site, state, plan = controller.site, controller.state, controller.following()
     estimates, histories = (
         controller.estimates,
-        state.pumps.histories(now),
+        state.pump_histories(now),
     )
     tanks = {}
     for name, estimate in estimates.items():
         heard_at = state.levels.heard_at(name)
         age_s = None if heard_at is None else round((now - heard_at).total_seconds(), 1)
         tanks[name] = {"level_m": estimate.level_m, "age_s": age_s, "doubt": estimate.doubt}
-    pumps = {
+    pumps: dict[str, Json] = {
         name: {
             "advised": controller.advised_state(name),
             "measured": state.measured_state(name, now),
@@ -105,6 +109,21 @@ def take_snapshot(
             "outages": state.outages.to_json(name, now),
         }
         for name in site.pumps
+    }
+    for name in state.drives.pumps:
+        pumps[name] |= {
+            "advised_speed": controller.advised_speed(name),
+            "measured_speed": state.measured_speed(name, now),
+            "speed_changes_in_24h": len(histories.get(name, PumpHistory()).speed_changed_ago_s),
+        }
+    valves = {
+        name: {
+            "advised": controller.advised_valve(name),
+            "measured": state.measured_valve(name, now),
+            "switches_in_24h": len(state.scheduled_valves.log.last_day(name, now)),
+            "outages": state.valve_outages.to_json(name, now),
+        }
+        for name in site.scheduled_valves
     }
     plan_age_s = None if plan is None else (now - plan.issued_at).total_seconds()
     status = {
@@ -117,6 +136,8 @@ def take_snapshot(
         "forecast": state.forecast_scores.to_status(),
         "tanks": tanks,
         "pumps": pumps,
+        "valves": valves,
+        "sources": source_status(state, now),
         **links,
     }
     return Snapshot(

@@ -1,6 +1,7 @@
 """The commands' bodies. These shapes check MQTT and HTTP alike, and describe the HTTP API."""
 
 import math
+import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Annotated, Any, cast
@@ -16,7 +17,8 @@ from pydantic import (
 )
 
 from connectors.errors import suggest
-from connectors.payloads import Sample, brief, decode_object, to_number, to_time
+from connectors.formats import Record
+from connectors.payloads import brief, decode_object, to_number, to_time
 from connectors.times import parse_duration_s
 from scheduler_service.calibration.measurements import Point
 from scheduler_service.daemon.ingest.inputs import (
@@ -29,9 +31,12 @@ from scheduler_service.daemon.ingest.inputs import (
     OutageCommand,
     PlanCommand,
     RollbackCommand,
+    ValveOutageCommand,
 )
 from scheduler_service.daemon.ingest.names import known_name, own_sensor
-from scheduler_service.daemon.ingest.quality import judge
+from scheduler_service.daemon.ingest.quality import judge_record
+from scheduler_service.daemon.ingest.records import Described
+from scheduler_service.planning.plan import ValveState
 from scheduler_service.site.model import Site
 
 _OPEN_ENDED = timedelta(days=3650)
@@ -61,6 +66,16 @@ def _one_line(given: Any) -> str:
     return text.strip()
 
 
+def _valve_state(given: Any) -> ValveState:
+    if (word := str(given).strip().lower()) in ("open", "closed"):
+        return "open" if word == "open" else "closed"
+    if not re.fullmatch(r"\d{1,9}(\.\d+)?", word):
+        raise ValueError('should be "open", "closed", or a setting in the model\'s unit, like 40')
+    return float(word)
+
+
+Name = Annotated[str, PlainValidator(lambda given: str(given), str | int)]
+State = Annotated[ValveState, PlainValidator(_valve_state, ValveState)]
 Id = Annotated[CommandId, PlainValidator(_command_id, CommandId)]
 Time = Annotated[datetime, PlainValidator(lambda given: to_time(given), datetime | float)]
 Seconds = Annotated[float, PlainValidator(parse_duration_s, str | float)]
@@ -85,7 +100,11 @@ class PlanBody(_Body):
 
 
 class OutageBody(_Body):
-    pump: Annotated[str, PlainValidator(lambda given: str(given), str | int)]
+    pump: Name | None = Field(None, description="Give this or valve")
+    valve: Name | None = None
+    state: State | None = Field(
+        None, description="In which the valve stays. Default: as last known, or else closed"
+    )
     start: Time | None = Field(None, description="Default: now")
     end: Time | None = Field(None, description="Default: until cleared")
     duration: Seconds | None = Field(None, examples=["4h"])
@@ -95,9 +114,23 @@ class OutageBody(_Body):
     clear: StrictBool = False
 
     def command(self, site: Site, now: datetime) -> Command:
+        if self.valve is not None:
+            if self.pump is not None:
+                raise ValueError('an outage names a "pump" or a "valve", not both')
+            valve = known_name("scheduled valve", self.valve, site.scheduled_valves)
+            if isinstance(self.state, float) and not site.network.takes_settings(valve):
+                raise ValueError(f'{valve} has no setting. Give "state" as "open" or "closed"')
+            return ValveOutageCommand(self.id, valve, self._outage(now), self.state)
+        if self.pump is None:
+            raise ValueError('"pump" is missing' + ', or else "valve"' * bool(site.valves))
+        if self.state is not None:
+            raise ValueError('"state" applies only to a valve; a pump in an outage is off')
         pump = known_name("scheduled pump", self.pump, site.scheduled_pumps)
+        return OutageCommand(self.id, pump, self._outage(now))
+
+    def _outage(self, now: datetime) -> Outage | None:
         if self.clear:
-            return OutageCommand(self.id, pump, None)
+            return None
         start = self.start or now
         end = self.end or start + _OPEN_ENDED
         if self.duration is not None:
@@ -105,7 +138,7 @@ class OutageBody(_Body):
             end = min(end, start + timedelta(seconds=lasts_s))
         if end <= max(start, now):
             raise ValueError("the outage should end after its start, and in the future")
-        return OutageCommand(self.id, pump, Outage(start, end, self.reason or None))
+        return Outage(start, end, self.reason or None)
 
 
 class _Readings(BaseModel):
@@ -115,11 +148,14 @@ class _Readings(BaseModel):
     flows: Values = {}
     levels: Values = {}
     pumps: Values = {}
+    speeds: Values = {}
+    valves: dict[str, State] = {}
 
     def points(self, site: Site, time: datetime | None, now: datetime) -> Iterator[Point]:
-        for kind in ("level", "pressure", "flow", "pump"):
+        for kind in ("level", "pressure", "flow", "pump", "speed", "valve"):
             for element, value in getattr(self, f"{kind}s").items():
-                read = judge(site, own_sensor(site, kind, element), Sample(value, time), now, False)
+                sent = Described(Record(None, value, time and time.isoformat()))
+                read = judge_record(site, own_sensor(site, kind, element), sent, now, False)
                 if read.fault is not None or read.value is None:
                     raise ValueError(f"{read.kind}:{read.element} {read.fault}")
                 yield read.kind, read.element, read.time, read.value

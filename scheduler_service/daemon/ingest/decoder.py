@@ -19,7 +19,7 @@ from scheduler_service.daemon.ingest.inputs import Input, Reading, StillTrue
 from scheduler_service.daemon.ingest.quality import judge_record
 from scheduler_service.daemon.ingest.records import Described, read_records
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import Kind, Sensor
+from scheduler_service.site.sensors import Kind, Sensor, public_kind
 
 Reader = tuple[Format, JsonPaths]
 ByTag = dict[str | None, list[Sensor]]
@@ -42,7 +42,8 @@ class MessageDecoder:
         self.site, self._prefix = site, site.topic_prefix
         self._readers: dict[str, dict[Reader, ByTag]] = defaultdict(dict)
         for sensor in site.sensors:
-            own_topic = f"{self._prefix}/in/{sensor.kind}/{topic_level(sensor.element)}"
+            kind = public_kind(sensor.kind)
+            own_topic = f"{self._prefix}/in/{kind}/{topic_level(sensor.element)}"
             if sensor.source is None:
                 by_tag = self._readers[sensor.topic or own_topic].setdefault(
                     (sensor.format, sensor.paths), {}
@@ -211,7 +212,9 @@ class MessageDecoder:
         try:
             return judge_record(self.site, sensor, described, now, retained)
         except ValueError as problem:
-            decoded.problems.append(ValueError(f"{sensor.kind} {sensor.element}: {problem}"))
+            decoded.problems.append(
+                ValueError(f"{public_kind(sensor.kind)} {sensor.element}: {problem}")
+            )
             self._standing.pop((sensor.kind, sensor.element), None)  # the old value has changed
             return None
 

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import ClassVar
 
 from scheduler_service.calibration.measurements import Point
+from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Window
 from scheduler_service.site.sensors import Kind
@@ -18,7 +19,7 @@ CommandId = str | int | float | None
 class Reading:
     kind: Kind
     element: str
-    value: float | None  # m, m of head, m³/s, kW, or 0 and 1
+    value: float | None  # m, m of head, m³/s, kW, a relative speed, a valve's number, or 0 and 1
     time: datetime
     fault: str | None = None  # why it cannot be used
     is_backfill: bool = False  # for the history only
@@ -59,6 +60,15 @@ class OutageCommand:
 
 
 @dataclass(frozen=True)
+class ValveOutageCommand:
+    name: ClassVar = "outage"
+    id: CommandId
+    valve: str
+    outage: Outage | None  # None returns the valve to service
+    state: ValveState | None = None  # in which it stays; None: as last known, or else closed
+
+
+@dataclass(frozen=True)
 class CalibrateCommand:
     name: ClassVar = "calibrate"
     id: CommandId
@@ -72,8 +82,10 @@ class RollbackCommand:
     version: int | None = None  # None: the one before
 
 
-Command = PlanCommand | OutageCommand | CalibrateCommand | RollbackCommand
-ControlInput = Reading | StillTrue | Forecast | PriceList | PlanCommand | OutageCommand
+Command = PlanCommand | OutageCommand | ValveOutageCommand | CalibrateCommand | RollbackCommand
+ControlInput = (
+    Reading | StillTrue | Forecast | PriceList | PlanCommand | OutageCommand | ValveOutageCommand
+)
 Input = ControlInput | CalibrateCommand | RollbackCommand
 
 

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 from connectors.errors import suggest
 from connectors.payloads import brief
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import Kind, Sensor, elements
+from scheduler_service.site.sensors import Kind, Sensor, elements, kind_at
 
 
 def known_name(noun: str, name: str, known: Collection[str]) -> str:
@@ -20,5 +20,6 @@ def known_name(noun: str, name: str, known: Collection[str]) -> str:
 
 def own_sensor(site: Site, kind: Kind, element: str) -> Sensor:
     """A sensor in the units of the daemon's own topics. Raises ValueError."""
+    kind = kind_at(site.network, kind_at(site.network, kind, element), unquote(element))
     noun, known = elements(site.network, kind, site.meters)
     return Sensor(kind, known_name(noun, element, known), gain=1e-3 if kind == "flow" else 1.0)

@@ -26,7 +26,7 @@ from scheduler_service.daemon.ingest.quality import judge_record
 from scheduler_service.daemon.ingest.records import read_records
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Site
-from scheduler_service.site.sensors import KINDS
+from scheduler_service.site.sensors import KINDS, public_kind
 from tariffs.price_list import PriceList
 from tariffs.readers.files import read_document
 from tariffs.readers.terms import Terms
@@ -61,7 +61,7 @@ def decode(
             document = decode_object(message.payload)
             note_ignored(key for key in document if key not in _FORECAST_KEYS)
             return _forecast(name, document, now)
-        case ["in", kind, element] if kind in KINDS:
+        case ["in", kind, element] if kind in KINDS and kind == public_kind(kind):
             sensor = own_sensor(site, kind, element)
             (described,) = read_records("plain", message.payload, sensor.paths)
             note_ignored(described.ignored_keys)

@@ -47,6 +47,7 @@ class ReplanRequest:
     margin: float = 0.0  # the forecast's usual error
     held_margin: float | None = None  # by the last plan, if less than that
     recent: RecentOperation | None = None
+    measured_valves: Mapping[str, str] = field(default_factory=dict)  # as [STATUS] spells it
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def choose_plan(request: ReplanRequest, workers: Workers) -> ReplanResult:
         [each.on_clock(site.zones, recent.start) for each in demand.forecasts] if recent else []
     )
     valve_states = infer_states(site, recent, request.from_now.link_states, series)
+    valve_states |= request.measured_valves
     request = _with_estimates(replace(request, site=site), demand, valve_states, price_problem)
     choice, reasons = _choose(request, workers)
     plan = _write_up(request, choice, reasons)
@@ -158,8 +160,8 @@ def _choose(request: ReplanRequest, workers: Workers) -> tuple[Choice, dict[str,
     ]
     for zone in worse:
         reasons[zone.name] = "the own controls would do better than any plan that was found"
-    scheduled = set(request.site.scheduled_pumps)
-    if worse and any(z.name not in reasons and scheduled & set(z.pumps) for z in layout.zones):
+    scheduled = set(request.site.scheduled_links)
+    if worse and any(z.name not in reasons and scheduled & set(z.links) for z in layout.zones):
         choice = replace(choose(conditions, _SECOND_SHARE), verdict=choice.verdict)
     return choice, reasons
 

@@ -11,6 +11,7 @@ import numpy as np
 from scheduler_service.daemon.state.valves import RecentOperation
 from scheduler_service.hydraulics.editing.controls import (
     impose_runs,
+    impose_switches,
     level_switched,
     release_links,
 )
@@ -36,7 +37,7 @@ def infer_states(
     try:
         misses_m, at_end = _replay(site, recent, states, demand)
         for link, (tank, choices) in switched.items():
-            for choice in choices:
+            for choice in () if link in recent.settings else choices:
                 tried_m, its_end = _replay(site, recent, states | {link: choice}, demand)
                 if tried_m[tank] < min(
                     _CLEARLY_BETTER * misses_m[tank], misses_m[tank] - _LEAST_GAIN_M
@@ -55,7 +56,8 @@ def _replay(
     scenario = Scenario(
         site.clock, recent.start, recent.length_s, 300, recent.levels_then_m, {}, demand, states
     )
-    model = release_links(stage(network, scenario), recent.runs)
+    model = release_links(stage(network, scenario), [*recent.runs, *recent.settings])
+    model = impose_switches(model, recent.settings)
     with Simulation(network, impose_runs(model, recent.runs, speeds, recent.length_s)) as run:
         for _ in range(run.step_limit):
             if (instant := run.solve()).time_s >= recent.length_s:

@@ -7,10 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 from connectors.influx import Influx, InfluxError, line
+from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.store import Store, StoreError
+from scheduler_service.hydraulics.solving.simulation import valve_number
 from scheduler_service.planning.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -74,13 +76,41 @@ class InfluxPublisher(Publisher):
                     "running": pump.is_running(moment),
                     "price_per_kwh": pump.price_per_kwh[step],
                 }
+                if pump.speeds:
+                    fields["speed"] = pump.speeds[step]
+                    fields["flow_lps"] = pump.flow_lps[step]
+                    fields["discharge_pressure_m"] = pump.discharge_pressure_m[step]
                 self._add("planned_pump", {"pump": name}, fields, moment)
+            for name, valve in plan.valves.items():
+                state = {"state": valve_number(valve.states[step])}
+                self._add("planned_valve", {"valve": name}, state, moment)
+            for name, source in plan.sources.items():
+                flow = {"flow_lps": source.flow_lps[step]}
+                self._add("planned_source", {"source": name}, flow, moment)
             for name in plan.tanks:
                 level = {"level_m": predicted_level_m(plan, name, moment)}
                 self._add("planned_level", {"tank": name}, level, moment)
         for name, pump in plan.pumps.items():
             share = {"cost": pump.cost, "energy_kwh": pump.energy_kwh}
             self._add("pump_cost", {"pump": name}, share, issued_at)
+
+    def advice(self, pump: str, advice: Advice) -> None:
+        if advice.has_range:
+            fields = {
+                "advised": advice.running is not None,
+                "speed": None if advice.running is None else advice.speed,
+                "flow_lps": advice.flow_lps,
+                "discharge_pressure_m": advice.discharge_pressure_m,
+            }
+            self._add("advised_speed", {"pump": pump}, fields, self._new_stamp())
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        state = None if advice.state is None else valve_number(advice.state)
+        fields = {"advised": state is not None, "state": state}
+        self._add("advised_valve", {"valve": valve}, fields, self._new_stamp())
+
+    def source_use(self, source: str, counts: Json) -> None:
+        self._add("source_use", {"source": source}, counts, self._clock())
 
     def status(self, status: Json) -> None:
         fields = {"state": status["state"], "reasons": "; ".join(status["reasons"])}

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from connectors.mqtt import Message, MqttLink
 from connectors.topics import topic_level
-from scheduler_service.daemon.control.advice import Advice
+from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.planning.plan import Plan
 
@@ -36,10 +36,10 @@ class MqttPublisher(Publisher):
             self._retain("plan", "")
 
     def advice(self, pump: str, advice: Advice) -> None:
-        self._retain(f"pump/{topic_level(pump)}", json.dumps(advice.to_json()))
-        # Plain numbers for a PLC. The expiry goes last, so that it vouches for the rest.
-        for name, value in advice.to_numbers().items():
-            self._retain(f"plc/{topic_level(pump)}/{name}", str(value))
+        self._advise("pump", pump, advice)
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        self._advise("valve", valve, advice)
 
     def status(self, status: Json) -> None:
         self._retain("status", json.dumps(status))
@@ -59,6 +59,12 @@ class MqttPublisher(Publisher):
             self._link.publish(f"{self._prefix}/{route}", payload, retain=True)
         for _ in range(len(self._waiting)):
             self._send(*self._waiting.popleft())
+
+    def _advise(self, noun: str, link: str, advice: Advice | ValveAdvice) -> None:
+        self._retain(f"{noun}/{topic_level(link)}", json.dumps(advice.to_json()))
+        # Plain numbers for a PLC. The expiry goes last, so that it vouches for the rest.
+        for name, value in advice.to_numbers().items():
+            self._retain(f"plc/{topic_level(link)}/{name}", str(value))
 
     def _retain(self, route: str, payload: str) -> None:
         if self._retained.get(route) != payload:

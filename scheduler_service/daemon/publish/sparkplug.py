@@ -4,7 +4,7 @@ from datetime import datetime
 
 from connectors.sparkplug.edge import EdgeNode
 from connectors.sparkplug.payload import DataType
-from scheduler_service.daemon.control.advice import Advice
+from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.planning.plan import Plan
 
@@ -24,7 +24,22 @@ class SparkplugPublisher(Publisher):
 
     def advice(self, pump: str, advice: Advice) -> None:
         put, folder = self._node.set, f"Pumps/{pump.replace('/', '%2F')}"
+        if advice.has_range:
+            put(
+                f"{folder}/Speed", DataType.DOUBLE, None if advice.running is None else advice.speed
+            )
+            put(f"{folder}/Flow", DataType.DOUBLE, advice.flow_lps)
+            put(f"{folder}/DischargePressure", DataType.DOUBLE, advice.discharge_pressure_m)
         put(f"{folder}/Run", DataType.BOOLEAN, advice.running)
+        put(f"{folder}/NextSwitch", DataType.DATETIME, _ms(advice.next_switch))
+        put(f"{folder}/Sequence", DataType.INT64, advice.sequence)
+        put(f"{folder}/ExpiresAt", DataType.DATETIME, _ms(advice.expires_at))
+
+    def valve_advice(self, valve: str, advice: ValveAdvice) -> None:
+        put, folder = self._node.set, f"Valves/{valve.replace('/', '%2F')}"
+        is_open = None if advice.state is None else advice.state != "closed"
+        put(f"{folder}/Setting", DataType.DOUBLE, advice.setting)
+        put(f"{folder}/Open", DataType.BOOLEAN, is_open)
         put(f"{folder}/NextSwitch", DataType.DATETIME, _ms(advice.next_switch))
         put(f"{folder}/Sequence", DataType.INT64, advice.sequence)
         put(f"{folder}/ExpiresAt", DataType.DATETIME, _ms(advice.expires_at))

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from functools import partial
 
 from scheduler_service.daemon.ingest.inputs import Reading, StillTrue
+from scheduler_service.daemon.state.drives import SPEED_NOISE, Drives
 from scheduler_service.daemon.state.end_levels import EndLevels
 from scheduler_service.daemon.state.forecast_scores import ForecastScores
 from scheduler_service.daemon.state.forecasts import Forecasts
@@ -16,13 +18,21 @@ from scheduler_service.daemon.state.peaks import PeakLog
 from scheduler_service.daemon.state.prices import Prices
 from scheduler_service.daemon.state.pump_faults import PumpFaults
 from scheduler_service.daemon.state.pumps import PumpLog
+from scheduler_service.daemon.state.scheduled_valves import ScheduledValves, is_alike
+from scheduler_service.daemon.state.source_counts import SourceCounts
+from scheduler_service.daemon.state.source_flows import SourceFlows
+from scheduler_service.daemon.state.source_levels import SourceLevels
 from scheduler_service.daemon.state.telemetry import Telemetry
+from scheduler_service.daemon.state.valve_outages import ValveOutages
 from scheduler_service.daemon.state.valves import Valves
 from scheduler_service.daemon.state.water_balance import WaterBalance
 from scheduler_service.daemon.storage.writer import Writer
 from scheduler_service.hydraulics.analysis.control_zones import study_layout
-from scheduler_service.planning.plan import Plan
-from scheduler_service.site.model import Site
+from scheduler_service.hydraulics.analysis.supply import trace_valve
+from scheduler_service.hydraulics.solving.simulation import valve_state_of
+from scheduler_service.planning.plan import Plan, ValveState
+from scheduler_service.site.model import PumpHistory, Site
+from scheduler_service.site.sensors import Kind
 
 _REPORTING_LAG = timedelta(
     minutes=15
@@ -37,6 +47,12 @@ class PlantState:
         self.pumps = PumpLog(writer)
         self.pump_faults = PumpFaults(writer)
         self.valves = Valves(writer)
+        self.drives = Drives(writer)
+        self.scheduled_valves = ScheduledValves(writer)
+        self.valve_outages = ValveOutages(writer)
+        self.source_levels = SourceLevels(writer, self.telemetry)
+        self.source_counts = SourceCounts(writer)
+        self.metered_sources: set[str] = set()
         self.peaks = PeakLog(writer)
         self.hourly = HourlyHistory(writer, now)
         self.outages = Outages(writer)
@@ -53,11 +69,20 @@ class PlantState:
                 self.telemetry.note(reading)
                 self.levels.restore(reading)
                 self._followed_to = reading.time
+        fresh_since = now - timedelta(seconds=site.service.stale_after_s)
+        for reading in writer.store.readings(fresh_since, now, "source_level"):
+            if reading.element in site.network.reservoirs:
+                self.telemetry.note(reading)
 
     def change_site(self, site: Site, now: datetime) -> None:
         """Bring every part into line with this site."""
         self.site, self.layout = site, study_layout(site.network)
         self._balance = WaterBalance(site, self.layout)
+        self._source_flows = SourceFlows(site)
+        self.valve_reach = {
+            valve: trace_valve(site.network, self.layout.supply, valve)
+            for valve in site.scheduled_valves
+        }
         self._running = {pump: self._running.get(pump) for pump in site.pumps}
         self.telemetry.reconcile(site)
         self.levels.reconcile(site, self._balance)
@@ -65,6 +90,11 @@ class PlantState:
         self.pumps.reconcile(site)
         self.pump_faults.reconcile(site)
         self.valves.reconcile(site)
+        self.drives.reconcile(site)
+        self.scheduled_valves.reconcile(site)
+        self.valve_outages.reconcile(site, now)
+        self.source_levels.reconcile(site)
+        self.source_counts.reconcile(site, now)
         self.peaks.reconcile(site, now)
         self.outages.reconcile(site, now)
         self.forecasts.reconcile(site, lambda: self.metered_demand(now), now)
@@ -94,7 +124,8 @@ class PlantState:
         """Judge the new levels by how the tanks should have moved since the last call."""
         since, self._followed_to = min(self._followed_to, now), now
         plan = self._predicting(plan)
-        movements = self._balance.movements(plan, self._running, since, now)
+        upset = self._upset_tanks(plan, since + (now - since) / 2) if plan else ()
+        movements = self._balance.movements(plan, self._running, since, now, upset)
         self.outflow_errors.expect(plan, movements, (now - since).total_seconds())
 
         def may_have_run(moment: datetime) -> set[str]:
@@ -112,12 +143,52 @@ class PlantState:
             measured = self.measured_state(pump, now)
             self._running[pump] = advice.get(pump) if measured is None else measured
 
+    def note_settings(
+        self,
+        speeds: Mapping[str, float],
+        valves: Mapping[str, ValveState | None],
+        plan: Plan | None,
+        now: datetime,
+    ) -> None:
+        """Likewise for the speeds and the valves' states that are advised."""
+        running = self.pumps.ran_since(now) if self.drives.pumps else set()
+        for pump in self.drives.pumps:
+            measured = self.measured_speed(pump, now)
+            self.drives.follow(pump, pump in running, speeds.get(pump), measured, plan, now)
+        for valve in self.valve_reach:
+            found = self.measured_valve(valve, now)
+            self.scheduled_valves.follow(valve, valves.get(valve), found, plan, now)
+
+    def count_sources(self, latest: Plan | None, followed: Plan | None, now: datetime) -> None:
+        """Call once the pumps and valves are noted for this tick."""
+        site, flows = self.site, self._source_flows
+        if not site.sources:
+            return
+        speeds: dict[str, float | None] = {
+            pump: is_on and (self.drives.speed(pump) or site.pumps[pump].speed)
+            for pump, is_on in self._running.items()
+            if is_on is not None or site.pumps[pump].scheduled
+        }
+        step = None
+        if (plan := self._predicting(followed)) and not self._valves_off_plan(plan, now):
+            step = plan.step_at(now)
+        meters = partial(self._fresh, "flow", now=now)
+        self.metered_sources = set()
+        for name in site.sources:
+            if (flow_m3s := flows.metered_m3s(name, meters)) is None:
+                flow_m3s = flows.estimated_m3s(name, latest, step, speeds, meters)
+            else:
+                self.metered_sources.add(name)
+            self.source_counts.follow(name, flow_m3s, partial(flows.most_m3s, name, latest), now)
+
     def forget_after(self, now: datetime) -> None:
         """After the clock is set back."""
         self.levels.forget_after(now)
         self.outflow_errors.forget_after(now)
         self.pumps.forget_after(now)
         self.pump_faults.forget_after(now)
+        self.drives.forget_after(now)
+        self.scheduled_valves.forget_after(now)
 
     def estimates(self, plan: Plan | None, now: datetime) -> dict[str, Estimate]:
         plan = self._predicting(plan)
@@ -126,8 +197,41 @@ class PlantState:
     def measured_state(self, pump: str, now: datetime) -> bool | None:
         return self.pumps.measured(pump, now, self.site.service.stale_after_s)
 
+    def measured_speed(self, pump: str, now: datetime) -> float | None:
+        return self._fresh("speed", pump, now)
+
+    def measured_valve(self, valve: str, now: datetime) -> ValveState | None:
+        number = self._fresh("valve", valve, now)
+        return None if number is None else valve_state_of(number)
+
+    def pump_histories(self, moment: datetime) -> dict[str, PumpHistory]:
+        return self.drives.with_speeds(self.pumps.histories(moment), moment)
+
     def metered_demand(self, now: datetime) -> MeteredDemand:
         return metered_demand(self.site.network, self.hourly, now)
+
+    def _fresh(self, kind: Kind, element: str, now: datetime) -> float | None:
+        return self.telemetry.fresh_value(kind, element, now, self.site.service.stale_after_s)
+
+    def _valves_off_plan(self, plan: Plan, moment: datetime) -> list[str]:
+        """Those that stand otherwise than planned, or may since they were handed back."""
+        known, step = self.scheduled_valves.known, plan.step_at(moment)
+        return [
+            valve
+            for valve in self.valve_reach.keys() & plan.valves.keys()
+            if valve not in known or not is_alike(known[valve], plan.valves[valve].states[step])
+        ]
+
+    def _upset_tanks(self, plan: Plan, moment: datetime) -> set[str]:
+        tanks, supply = set[str](), self.layout.supply
+        for valve in self._valves_off_plan(plan, moment):
+            tanks.update(self.valve_reach[valve].fills)
+            tanks.update(*(zone.tanks for zone in self.layout.zones if valve in zone.valves))
+        for pump in self.drives.pumps:
+            speed, planned = self.drives.speed(pump), plan.speed_at(pump, moment)
+            if speed and planned and abs(speed - planned) > SPEED_NOISE:
+                tanks.update(supply.feeds[pump], supply.draws[pump])
+        return tanks
 
     def _predicting(self, plan: Plan | None) -> Plan | None:
         return None if self.site.service.shadow else plan  # nobody follows it in shadow mode

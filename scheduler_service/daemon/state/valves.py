@@ -2,13 +2,20 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from scheduler_service.daemon.state.drives import Drives
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.pumps import PumpLog
+from scheduler_service.daemon.state.scheduled_valves import ScheduledValves
 from scheduler_service.daemon.storage.writer import Fact, Writer
-from scheduler_service.hydraulics.editing.controls import Run, level_switched
+from scheduler_service.hydraulics.editing.controls import (
+    Run,
+    level_switched,
+    pump_setting,
+    valve_setting,
+)
 from scheduler_service.site.model import Site
 
 _SAMPLE_EVERY, _RECENT = timedelta(minutes=5), timedelta(minutes=45)
@@ -23,6 +30,8 @@ class RecentOperation:
     levels_then_m: Mapping[str, float]
     levels_now_m: Mapping[str, float]
     runs: Mapping[str, Sequence[Run]]  # of the scheduled pumps
+    # Of drives and valves, where it is known: as [STATUS] spells it, by the second from which it held.
+    settings: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
 
 
 class Valves:
@@ -54,7 +63,9 @@ class Valves:
         if is_due and not any(estimate.doubt for estimate in estimates.values()):
             self._samples.append((now, {name: e.level_m or 0.0 for name, e in estimates.items()}))
 
-    def recent(self, site: Site, pumps: PumpLog, now: datetime) -> RecentOperation | None:
+    def recent(
+        self, site: Site, pumps: PumpLog, drives: Drives, valves: ScheduledValves, now: datetime
+    ) -> RecentOperation | None:
         samples = [
             (time, levels_m)
             for time, levels_m in self._samples
@@ -65,4 +76,18 @@ class Valves:
         (start, then_m), (end, now_m) = samples[0], samples[-1]
         length_s = round((end - start).total_seconds())
         runs = {pump: pumps.runs(pump, start, length_s) for pump in site.scheduled_pumps}
-        return RecentOperation(start.replace(microsecond=0), length_s, then_m, now_m, runs)
+        settings = {
+            pump: {at_s: pump_setting(float(speed)) for at_s, speed in speeds.items()}
+            for pump in runs
+            # Without its speed while it ran, a pump is replayed at the top of its range.
+            if any((speeds := drives.log.since(pump, start, length_s)).values())
+        }
+        settings |= {
+            valve: {at_s: valve_setting(state) for at_s, state in states.items()}
+            for valve in valves.known
+            if (states := valves.log.since(valve, start, length_s))
+        }
+        runs = {pump: spans for pump, spans in runs.items() if pump not in settings}
+        return RecentOperation(
+            start.replace(microsecond=0), length_s, then_m, now_m, runs, settings
+        )

@@ -38,6 +38,7 @@ def predicted_level_m(plan: Plan, tank: str, moment: datetime) -> float:
 class WaterBalance:
     def __init__(self, site: Site, layout: Layout) -> None:
         self._network, supply = site.network, layout.supply
+        self._top_speeds = {name: pump.speed for name, pump in site.pumps.items()}
         self._only_pumped = supply.only_pumped
         self.feeders = {tank: supply.feeders(tank) for tank in site.tanks}
         tanks = site.network.tanks
@@ -54,15 +55,23 @@ class WaterBalance:
                 self._pipes_m2[name] += math.inf if is_pump else math.pi * link.diameter_m**2 / 4
 
     def movements(
-        self, plan: Plan | None, running: Mapping[str, bool | None], since: datetime, now: datetime
+        self,
+        plan: Plan | None,
+        running: Mapping[str, bool | None],
+        since: datetime,
+        now: datetime,
+        upset: Collection[str] = (),
     ) -> dict[str, Movement]:
-        """`running` is None for a pump whose state is not known."""
+        """`running` is None for a pump whose state is not known.
+
+        `upset` are the tanks that a valve or a speed moves otherwise than planned.
+        """
         if plan is None:
             return dict.fromkeys(self.feeders, Movement())
         extra_m3, middle = {}, since + (now - since) / 2
         for pump, is_on in running.items() if now - since <= _LONGEST_KNOWN else ():
             if is_on is not None and is_on != plan.pumps[pump].is_running(middle):
-                m3 = self._usual_flow_m3s(plan, pump) * (now - since).total_seconds()
+                m3 = self._usual_flow_m3s(plan, pump, middle) * (now - since).total_seconds()
                 extra_m3[pump] = m3 if is_on else -m3
         movements = {}
         for tank, per_m3 in self._rise_per_m3.items():
@@ -72,7 +81,8 @@ class WaterBalance:
                 plan.pumps[pump].is_running(middle) if running[pump] is None else running[pump]
                 for pump in self.feeders[tank]
             )
-            movements[tank] = Movement(rise_m, not per_m3.keys() & extra_m3.keys(), is_fed)
+            is_as_planned = tank not in upset and not per_m3.keys() & extra_m3.keys()
+            movements[tank] = Movement(rise_m, is_as_planned, is_fed)
         return movements
 
     def usual_pace_m_s(self, plan: Plan | None, tank: str) -> float:
@@ -100,11 +110,16 @@ class WaterBalance:
             rise_m_s = min(rise_m_s, _TIMES_THE_CURVE * sum(flows_m3s) / area_m2)
         return fall_m_s, rise_m_s
 
-    def _usual_flow_m3s(self, plan: Plan, pump: str) -> float:
+    def _usual_flow_m3s(self, plan: Plan, pump: str, moment: datetime) -> float:
         planned, curve = plan.pumps[pump], self._network.pumps[pump].head_curve
+        if planned.speeds and planned.flow_lps:  # the guard starts such a pump at its top speed
+            return (planned.flow_lps[plan.step_at(moment)] or max(planned.flow_lps)) / 1000 or (
+                self._network.pumps[pump].best_flow_m3s * planned.speed
+            )
         if seconds := sum((run.end - run.start).total_seconds() for run in planned.runs):
             return planned.volume_m3 / seconds
         return curve[len(curve) // 2][0] if curve else 0.0
 
     def _most_flow_m3s(self, pump: str) -> float:
-        return max((flow for flow, _ in self._network.pumps[pump].head_curve), default=math.inf)
+        flows_m3s = (flow for flow, _ in self._network.pumps[pump].head_curve)
+        return max(flows_m3s, default=math.inf) * max(self._top_speeds[pump], 1)

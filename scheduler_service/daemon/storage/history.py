@@ -51,6 +51,8 @@ def _from_influx(site: Site, influx: Influx, start: datetime, end: datetime) -> 
         for time, value in influx.values(measurement, field, tags, start, end):
             try:
                 sample = make_sample(value, time.isoformat(), None)
-                yield judge(site, sensor, sample, end, retained=False)
+                yield judge(
+                    site, sensor, sample, end, retained=False, is_converted=sensor.history is None
+                )
             except ValueError:  # a historian also keeps what was never a value
                 continue

@@ -1,4 +1,4 @@
-"""Which tanks each pump feeds and draws from, going by the ways that water can flow."""
+"""Which tanks each pump or valve feeds and draws from, going by the ways that water can flow."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping
@@ -71,15 +71,81 @@ def trace_supply(network: Network, shut: Collection[str] = ()) -> Supply:
     )
 
 
+@dataclass(frozen=True)
+class ValveReach:
+    """What depends on one valve, while the others are open."""
+
+    fills: tuple[str, ...]  # the tanks that it lets water towards
+    shuts_off: tuple[str, ...]  # those for which it can be shut with no customer left dry
+    only_way_of: tuple[str, ...]  # the pumps that fill no tank, or have no suction, without it
+
+
+def trace_valve(network: Network, supply: Supply, valve: str) -> ValveReach:
+    ways, link = _Ways(network, [valve]), network.links[valve]
+    without = trace_supply(network, [valve])
+    heads_m = {n: t.elevation_m + (t.floor_m + t.top_m) / 2 for n, t in network.tanks.items()}
+    heads_m |= {name: max(reservoir_heads_m(network, name)) for name in network.reservoirs}
+    pumps = [network.links[pump] for pump in network.pumps]
+    direct: list[str] = []
+    pumped: list[str] = []
+    sides = (link.start, link.end), (link.end, link.start)
+    for near, far in sides[: 1 + (valve not in ways.one_way)]:
+        behind, ahead = ways.upstream(near), ways.downstream(far)
+        stores = {name: m for name, m in heads_m.items() if ways.part[name] in behind}
+        is_pumped = any(ways.part[pump.end] in behind for pump in pumps)
+        for tank in ways.tanks_in(ahead):
+            if tank not in stores and (
+                is_pumped or any(m > heads_m[tank] for m in stores.values())
+            ):
+                direct.append(tank)
+        if stores or is_pumped:
+            onward = (pump.id for pump in pumps if ways.part[pump.start] in ahead - behind)
+            pumped += (t for pump in onward for t in supply.feeds[pump] if t not in stores)
+    customers = {n for n, j in network.junctions.items() if any(d.base_m3s > 0 for d in j.demands)}
+    all_open = _Ways(network, ())
+    leaves_dry = customers & (all_open.under_storage() - ways.under_storage())
+
+    def has_suction(each: _Ways, pump: Link) -> bool:
+        behind = each.upstream(pump.start)
+        return each.holds_storage(behind) or any(each.part[p.end] in behind for p in pumps)
+
+    return ValveReach(
+        fills=tuple(dict.fromkeys([*direct, *pumped])),
+        shuts_off=() if leaves_dry else tuple(dict.fromkeys(direct)),
+        only_way_of=tuple(
+            pump.id
+            for pump in pumps
+            if (supply.feeds[pump.id] and not without.feeds[pump.id])
+            or (has_suction(all_open, pump) and not has_suction(ways, pump))
+        ),
+    )
+
+
+def pumps_drawing_on(network: Network, reservoir: str) -> tuple[str, ...]:
+    """The first pumps that its water meets."""
+    ways = _Ways(network, ())
+    reached = ways.downstream(reservoir, leaves_storage=True)
+    others = {ways.part[n] for n in (*network.tanks, *network.reservoirs) if n != reservoir}
+    return tuple(p for p in network.pumps if ways.part[network.links[p].start] in reached - others)
+
+
+def reservoir_heads_m(network: Network, reservoir: str) -> list[float]:
+    """Every head that the model gives it."""
+    words = next(w for w in network.inp.rows("RESERVOIRS") if w[0] == reservoir)
+    factors = network.patterns.get(words[2], (1.0,)) if len(words) > 2 else (1.0,)
+    return [float(words[1]) * network.units.m_per_length * factor for factor in factors]
+
+
 class _Ways:
     """The network without its pumps. Junctions that two-way links join count as one part."""
 
     def __init__(self, network: Network, shut: Collection[str]) -> None:
         self._network = network
-        one_way = {w[0] for w in network.inp.rows("VALVES") if w[4].upper() in _ONE_WAY_VALVES}
+        valves = network.inp.rows("VALVES")
+        self.one_way = {w[0] for w in valves if w[4].upper() in _ONE_WAY_VALVES}
 
         def is_two_way(link: Link) -> bool:
-            return link.kind is not LinkKind.CHECK_VALVE and link.id not in one_way
+            return link.kind is not LinkKind.CHECK_VALVE and link.id not in self.one_way
 
         links = [
             link
@@ -110,6 +176,12 @@ class _Ways:
 
     def holds_storage(self, parts: set[Hashable]) -> bool:
         return not self._storage.isdisjoint(parts)
+
+    def under_storage(self) -> frozenset[str]:
+        """The junctions that a tank or reservoir reaches with every pump stopped."""
+        stores = (*self._network.tanks, *self._network.reservoirs)
+        reached = (self.downstream(store, leaves_storage=True) for store in stores)
+        return self.junctions_in(set[Hashable]().union(*reached))
 
     def tanks_in(self, parts: Collection[Hashable]) -> tuple[str, ...]:
         return tuple(tank for tank in self._network.tanks if self.part[tank] in parts)
