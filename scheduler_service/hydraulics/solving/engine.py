@@ -183,6 +183,16 @@ class OpenEngine:
         finally:
             self._set_mode(self._accuracy, enabled, en.TRUE)
 
+    @contextmanager
+    def without_tops(self) -> Iterator[None]:
+        """Let every level rise past the top, as if no tank could shut its inlet."""
+        may_fill = self.arrays.tanks["may_fill"].copy()
+        try:
+            self.arrays.tanks["may_fill"] = 0
+            yield
+        finally:
+            self.arrays.tanks["may_fill"] = may_fill
+
     def _set_mode(self, accuracy: float, controls: list[tuple[Project, int]], on: int) -> None:
         for project in self._projects:
             en.setoption(project.handle, en.ACCURACY, accuracy)

@@ -1,7 +1,7 @@
 """Schedules as the searches hold them: rows of bits.
 
 Each pump has a row that says whether it runs. A drive, which is a set of like pumps that share a
-speed, has two or three more that choose among a few speeds, and a valve has as many as its states
+speed, has two to five more that choose among a few speeds, and a valve has as many as its states
 need. A table turns each link's bits into its code for that step. Changing the table's entries is
 how a speed between those few is reached.
 """
@@ -21,7 +21,9 @@ from scheduler_service.search.protocol import Bits
 CodeTable = NDArray[np.uint16]  # by link, step and the number that the link's bits spell
 
 _MOST_ROWS_IN_GROUP = 8  # every combination within a group is simulated
-_SPEED_BITS, _LONE_DRIVE_BITS = 2, 3
+_SPEED_BITS = 2
+_LONE_DRIVE_BITS, _LONE_TANK_BITS = 3, 5  # a small site can afford more speeds
+_SMALL_RUN_EFFORT_S = 1e-3
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,11 @@ class Coding:
     def _add_drives(self, group: list[int]) -> None:
         """Where a group has no room for each drive's own bits, its drives share theirs."""
         drives, room = pump_groups.drives(self._problem, group), _MOST_ROWS_IN_GROUP - len(group)
-        is_alone = len(drives) == len(self.groups) == 1 and room >= _LONE_DRIVE_BITS
-        count = _LONE_DRIVE_BITS if is_alone else _SPEED_BITS
+        problem, count = self._problem, _SPEED_BITS
+        if len(drives) == len(self.groups) == 1:
+            effort_s = problem.network.solve_effort_s * problem.horizon_s / problem.hydraulic_step_s
+            is_tiny = len(problem.tanks) == 1 and effort_s < _SMALL_RUN_EFFORT_S
+            count = min(room, _LONE_TANK_BITS if is_tiny else _LONE_DRIVE_BITS)
         shared = self._new_rows(count, group) if count * len(drives) > room else None
         self.drives += [Drive(pumps, shared or self._new_rows(count, group)) for pumps in drives]
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from scheduler_service.hydraulics.analysis.supply import trace_supply
 from scheduler_service.hydraulics.solving.engine import OpenEngine
 from scheduler_service.hydraulics.solving.engine_kernel import WALL_M
 from scheduler_service.hydraulics.solving.peak_kernel import PEAK_STATE_SIZE, RISE_KW
@@ -110,6 +111,18 @@ class Evaluator:
             p.tiers or p.carried for p in problem.billing.peaks
         )
         return bool(prices.any() and prices.min() >= 0 and not (is_steered or is_tiered))
+
+    @cached_property
+    def lies_below(self) -> NDArray[np.bool_]:
+        """By tank and tank, in every demand case: a pump lifts water from the first to the second."""
+        supply, tanks = trace_supply(self.problem.network), list(self.problem.tanks)
+        lifts = {
+            (a, b) for pump, fed in supply.feeds.items() for a in supply.draws[pump] for b in fed
+        }
+        pairs = np.array([[(a, b) in lifts for b in tanks] for a in tanks], dtype=bool)
+        return np.tile(
+            pairs.reshape(len(tanks), len(tanks)), [len(self.problem.demand_factors)] * 2
+        )
 
     def rises_kw(self, states: Floats) -> Floats:
         """How far each demand charge's peak has risen, in a state or in each of several."""

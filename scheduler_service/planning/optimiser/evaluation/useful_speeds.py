@@ -7,13 +7,15 @@ from scheduler_service.hydraulics.solving.simulation import Floats, valve_number
 from scheduler_service.planning.formulation.fallbacks import throughout
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 
-_SPEEDS_TRIED, _TIMES_TRIED = 9, 4
+_SPEEDS_TRIED, _TIMES_TRIED = 13, 4
+_NEARLY = 1.15  # times the least energy for each m³; chosen by trial on the benchmark cases
 
 
 def slowest_useful(
     problem: SchedulingProblem, engine: OpenEngine, state: Floats, rows: list[int]
 ) -> float:
-    """The lowest speed at which one of these pumps lifts water most cheaply, at some time of day.
+    """The lowest speed at which one of these pumps lifts water nearly at its cheapest, at some
+    time of day.
 
     Slower than that it gives less water and each m³ costs more, which only a limit on flow or power
     can make worth while. Under such a limit, the answer is the lowest speed that delivers at all.
@@ -35,6 +37,10 @@ def slowest_useful(
             engine.probe(state[None], settings[None], int(time_s))
             if arrays.flow_m3s[column] < 2 * problem.least_flow_m3s(name):
                 break
-            kwh_per_m3[n] = n if is_capped else arrays.kw[column] / arrays.flow_m3s[column]
-        found += [int(kwh_per_m3.argmin())] if np.isfinite(kwh_per_m3).any() else []
+            kwh_per_m3[n] = 1 if is_capped else arrays.kw[column] / arrays.flow_m3s[column]
+        found += (
+            [int((kwh_per_m3 <= _NEARLY * kwh_per_m3.min()).argmax())]
+            if np.isfinite(kwh_per_m3).any()
+            else []
+        )
     return float(speeds[min(found)])

@@ -37,7 +37,9 @@ _MOST_CRASHES = 3  # for each island
 _LEAST_PATIENCE_S = 15.0
 _PATIENCE_RUNS = 2000
 _REAL_GAIN = 1e-5  # of the objective: a smaller one does not count as an improvement
-_COMPILING_ALLOWANCE_S = 60.0
+_COMPILING_ALLOWANCE_S = 90.0
+_AFTER_COMPILING_S = (1.0, 5.0)  # the search then gets its own time again, within these bounds
+_KERNELS = ("run_steps", "score_schedules", "anneal", "look_up")
 
 
 @dataclass(frozen=True)
@@ -100,9 +102,8 @@ class _Coordinator:
         self._cannot_improve, self._lower_bound = False, -math.inf
         self._crashes = 0
         # Workers killed while compiling would save nothing, and the next run would fare no better.
-        self._compiling = not jit.is_cached(
-            "anneal" if settings.algorithm == "auto" else "score_schedules"
-        )
+        kernels = _KERNELS if settings.algorithm == "auto" else _KERNELS[:2]
+        self._compiling = not all(map(jit.is_cached, kernels))
 
     def run(self) -> SearchResult:
         try:
@@ -186,6 +187,7 @@ class _Coordinator:
                 deadline=time.time() + self._hard_deadline - time.monotonic(),
                 max_evaluations=allowed / len(idle),
                 timed=self._timed,
+                must_compile=self._compiling,
             )
             self._running[self._workers.submit(_run_in_worker, request)] = island
 
@@ -206,7 +208,9 @@ class _Coordinator:
         outcome.least_cost = self._lower_bound if result.is_cost else -math.inf
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_RUNS * result.run_effort_s)
         if self._compiling:
-            self._compiling, self._deadline = False, max(self._deadline, now + 1.0)
+            least_s, most_s = _AFTER_COMPILING_S
+            again_s = min(max(self._settings.deadline - self._began, least_s), most_s)
+            self._compiling, self._deadline = False, max(self._deadline, now + again_s)
         if result.incumbent is not None and result.incumbent.rank < self._rank:
             violation, objective = self._rank
             if violation > 0 or result.incumbent.rank[1] < objective - _REAL_GAIN * abs(objective):

@@ -30,6 +30,7 @@ class SliceRequest:
     deadline: float  # seconds since the epoch, so that it means the same on other machines
     max_evaluations: float
     timed: bool
+    must_compile: bool = False  # the kernels are not all in the cache yet
 
 
 @dataclass(frozen=True)

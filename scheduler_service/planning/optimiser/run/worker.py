@@ -1,5 +1,6 @@
 """Run one time slice of one island, inside a worker process."""
 
+from scheduler_service.planning.optimiser.run.compiling import compile_kernels
 import pickle
 import threading
 import time
@@ -20,6 +21,9 @@ def run_slice(request: SliceRequest) -> SliceResult:
     if getattr(_held, "problem", None) != request.problem:
         _held.evaluator, _held.problem = Evaluator(pickle.loads(request.problem)), request.problem
     evaluator: Evaluator = _held.evaluator
+    if request.must_compile and request.algorithm not in getattr(_held, "compiled", ()):
+        compile_kernels(evaluator, request.algorithm, request.island)
+        _held.compiled = (request.algorithm, *getattr(_held, "compiled", ()))
     evaluator.forget()
     portfolio = (
         Portfolio(evaluator, request)

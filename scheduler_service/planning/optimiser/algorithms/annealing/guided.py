@@ -4,8 +4,11 @@ An episode has one exploration round from a known plan, then correction rounds. 
 surrogate on the latest simulation and penalises change more, so the surrogate's error shrinks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.optimiser.algorithms.annealing import sensitivities
 from scheduler_service.planning.optimiser.algorithms.annealing.annealer import (
     AnnealSettings,
@@ -17,6 +20,7 @@ from scheduler_service.planning.optimiser.algorithms.annealing.surrogate import 
     solver_upsets,
     starts_together,
 )
+from scheduler_service.planning.optimiser.algorithms.mending import MendingStrategy
 from scheduler_service.planning.optimiser.algorithms.outflow_limits import allowed_changes_m3s
 from scheduler_service.planning.optimiser.algorithms.peak_caps import PeakCaps
 from scheduler_service.planning.optimiser.algorithms.sampling import log_uniform
@@ -33,7 +37,10 @@ _CHANGE_PENALTY_GROWTH = 2.5
 _EXPLORATION_TEMPERATURE, _CORRECTION_TEMPERATURE = (0.03, 0.3), 0.02
 _EXPLORATION_MOVES_PER_BIT, _CORRECTION_MOVES_PER_BIT = (30, 200), 40
 _LONGEST_ANNEAL_S = 3.0
+_NEAR_MISS = 0.2  # a violation
+_NEAR_SHARE = 0.3  # of the most that any pump moves a tank
 _DRIFT = 0.004  # of the cost: how much worse a plan may be and still start an episode
+_FAR_DRIFTS = 40  # an invalid plan that is cheaper by so many is worth correcting further
 _STALE_AFTER = 0.05  # of the bits changed, when measuring costs as much as a round
 _MEASURING_SHARE = 0.3  # of the effort, at most, for measuring sensitivities
 _CLEARANCE_DECAY, _MOST_CLEARANCE = 0.85, 0.02  # for each round; of a tank's range
@@ -51,12 +58,13 @@ class GuidedStrategy:
         seconds_left: float,
     ) -> None:
         """With `corrects_first`, it corrects the starting plan before it explores."""
-        self._rng = rng
+        self._rng, self._is_large = rng, MendingStrategy.suits(evaluator)
         self._combinations = sensitivities.Combinations(evaluator)
         self._stride = sensitivities.choose_stride(evaluator, self._combinations, seconds_left)
         self._measured: tuple[Bits, sensitivities.Sensitivities] | None = None
         self._episode: tuple[Trial, Trial] | None = None  # where it began, and where it stands
         self._base: Trial | None = None
+        self._nearest: Trial | None = None  # to valid, of the plans far cheaper than their base
         self._round, self._change_penalty = int(corrects_first), 0.05
         self._clearance_m = np.zeros(len(evaluator.bands))
         self._caps = PeakCaps(evaluator)
@@ -83,6 +91,8 @@ class GuidedStrategy:
         control_events = sensitivities.measure_control_events(budget, self._combinations, trial)
         builder = SurrogateBuilder(evaluator, self._combinations, measured, self._caps)
         model = builder.around(trial, control_events, self._surrogate_settings(trial))
+        if self._is_large and self._round > 0 and _misses_only_levels(trial):
+            settings = self._near_misses(evaluator, trial, builder.pump_rise_m, settings)
         switching = evaluator.switching._replace(table=trial.table)
         found = anneal(model, switching, self._combinations, trial.schedule, settings, self._rng)
         changes = (found.schedule != trial.schedule).sum(axis=1)
@@ -100,11 +110,13 @@ class GuidedStrategy:
         return self._effort_s - effort_before_s
 
     def _begin(self, budget: Budget, best: Trial) -> tuple[Trial, Trial]:
+        if self._nearest is not None and _is_far_cheaper(self._nearest, best):
+            best = self._nearest  # a valid plan that is so much dearer is only a fallback
         base = self._base
         far_behind = base is None or base.objective > best.objective + _drift(best)
         if base is None or far_behind or base.violation > 0 or self._rng.random() < 0.2:
             base = self._base = best
-        if best.violation == 0:
+        if best.violation == 0 and (self._measured or not self._is_large):
             self._round = 0
         self._stalled_episodes = self._stalled_episodes + 1 if best.rank == self._best_rank else 0
         self._best_rank = best.rank
@@ -144,7 +156,8 @@ class GuidedStrategy:
         rng, groups = self._rng, self._combinations.groups
         pumps, steps = self._combinations.mates.tolist(), range(base.schedule.shape[1])
         is_exploration = self._round == 0
-        if is_exploration and base.violation == 0 and not self._moves_caps and rng.random() < 0.6:
+        may_narrow = base.violation == 0 and self._measured and not self._moves_caps
+        if is_exploration and may_narrow and rng.random() < 0.6:
             if len(groups) > 1 and rng.random() < 0.7:
                 chosen = rng.permutation(len(groups))[: int(log_uniform(rng, 1, len(groups)))]
                 pumps = [pump for group in chosen for pump in groups[group]]
@@ -167,6 +180,16 @@ class GuidedStrategy:
         return AnnealSettings(
             int(moves), temperature, is_exploration or self._change_penalty < 0.05, pumps, steps
         )
+
+    def _near_misses(
+        self, evaluator: Evaluator, trial: Trial, pump_rise_m: Floats, settings: AnnealSettings
+    ) -> AnnealSettings:
+        """Move only the stations that can mend a level, so that the others upset nothing."""
+        swing_m = abs(pump_rise_m[:, _missed_m(evaluator, trial) > 0])
+        near = set(np.flatnonzero((swing_m > _NEAR_SHARE * swing_m.max(axis=0)).any(axis=1)))
+        rows = [row for group in self._combinations.groups if near & set(group) for row in group]
+        moves = settings.moves * len(rows) // len(settings.pumps)
+        return replace(settings, pumps=rows, moves=moves) if rows else settings
 
     def _surrogate_settings(self, trial: Trial) -> SurrogateSettings:
         room_kw = self._caps.room_kw(self._caps_kw, trial.record.load_kw)
@@ -210,11 +233,7 @@ class GuidedStrategy:
         self, evaluator: Evaluator, base: Trial, new: Trial, was_expected_valid: bool
     ) -> None:
         """Learn from a simulation, and decide whether the episode goes on."""
-        record, bands = new.record, evaluator.bands
-        below_m, above_m = evaluator.low_m - record.low_m, record.high_m - evaluator.high_m
-        short_m = bands["end_m"] - record.states[-1, : len(bands)]
-        missed_m = np.vstack([below_m, above_m, short_m]).max(axis=0)
-        missed_m *= was_expected_valid
+        bands, missed_m = evaluator.bands, _missed_m(evaluator, new) * was_expected_valid
         clearance_m = np.maximum(self._clearance_m * _CLEARANCE_DECAY, missed_m)
         self._clearance_m = np.minimum(clearance_m, _MOST_CLEARANCE * bands["range_m"])
         if len(
@@ -224,7 +243,11 @@ class GuidedStrategy:
         ):
             self._most_together = min(self._most_together, max(2, (crowds.max() + 1) // 2))
         self._round += 1
-        if new.violation > 0:
+        if self._is_large and (base.violation > 0 or _is_far_cheaper(new, base)):
+            self._nearest = min(new, self._nearest or new, key=lambda trial: trial.violation)
+        if self._is_large and _misses_only_levels(new):
+            self._change_penalty = _CORRECTION_CHANGE_PENALTY[1]
+        elif new.violation > 0:
             self._change_penalty = float(
                 np.clip(self._change_penalty * _CHANGE_PENALTY_GROWTH, *_CORRECTION_CHANGE_PENALTY)
             )
@@ -233,8 +256,30 @@ class GuidedStrategy:
             if base.violation > 0 or new.objective < base.objective + tolerated:
                 base = self._base = new
         self._episode = base, new
-        if self._round > _MOST_ROUNDS or (new.violation == 0 and self._round > 2):
+        most_rounds = _MOST_ROUNDS * (1 + (self._is_large and _misses_only_levels(new)))
+        if self._round > most_rounds or (new.violation == 0 and self._round > 2):
             self._episode, self._round = None, 0
+
+
+def _is_far_cheaper(trial: Trial, valid: Trial) -> bool:
+    is_cheaper = trial.objective < valid.objective - _FAR_DRIFTS * _drift(valid)
+    return trial.violation > 0 and valid.violation == 0 and is_cheaper
+
+
+def _misses_only_levels(trial: Trial) -> bool:
+    return bool(
+        0 < trial.violation < _NEAR_MISS
+        and trial.record.margins.min(initial=0) >= 0
+        and not trial.record.faults.any()
+    )
+
+
+def _missed_m(evaluator: Evaluator, trial: Trial) -> Floats:
+    """How far each tank is outside its limits at worst."""
+    record, bands = trial.record, evaluator.bands
+    below_m, above_m = evaluator.low_m - record.low_m, record.high_m - evaluator.high_m
+    short_m = bands["end_m"] - record.states[-1, : len(bands)]
+    return np.vstack([below_m, above_m, short_m]).max(axis=0)
 
 
 def _drift(trial: Trial) -> float:

@@ -1,6 +1,7 @@
 """Measure how the network answers each pump combination and each tank level, around one plan."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -20,7 +21,7 @@ _NEARLY_FULL = 0.15  # of the range
 _STRONGEST_EVENT = 5  # the most that a control event may amplify a change in its tank's level
 _INSIDE_M = 0.002  # keeps a full tank open, so that what it would take can be seen
 _SHORTEST_STRIDE_S = 1800
-_LONGEST_STRIDE_S = 3 * 3600
+_HURRIED_STRIDE_S, _LONGEST_STRIDE_S = 3600, 3 * 3600
 _EFFORT_S, _MOST_SHARE = 4.0, 0.25  # for one measuring: its nominal time, and of the time left
 PROBE_SOLVES = 5  # a probe starts further from its answer than an ordinary step does
 
@@ -178,19 +179,26 @@ class _Prober:
         is_full = self._tanks["may_fill"] & (high_m[step] > top_m - _INSIDE_M)
         state[: self._size] = np.where(is_full, top_m, state[: self._size])
         distinct, group_of = self._combinations.distinct, self._combinations.group_of
-        keys = [
-            (sample, tank, row)
-            for tank in np.flatnonzero(near).tolist()
-            for row in distinct[group_of[distinct] == feeders[tank]].tolist()
-            if by_combination[row, tank] > 0
-        ]
-        if not keys:
+        # Where measuring is dear, one combination speaks for all with as many pumps running.
+        is_hurried = self._stride * self._problem.step_s > _HURRIED_STRIDE_S
+        counts = self._combinations.running[:, : self._combinations.pump_count].sum(axis=1)
+        alike = defaultdict(list)
+        for tank in np.flatnonzero(near).tolist():
+            for row in distinct[group_of[distinct] == feeders[tank]].tolist():
+                if by_combination[row, tank] > 0:
+                    alike[tank, counts[row] if is_hurried else row].append(row)
+        if not alike:
             return {}
-        _, tanks, rows = np.repeat(keys, 2, axis=0).T
+        tanks, rows = np.repeat(
+            [(tank, each[-1]) for (tank, _), each in alike.items()], 2, axis=0
+        ).T
         states = np.tile(state, (len(rows), 1))
-        states[np.arange(len(rows)), tanks] = top_m[tanks] - np.tile([_INSIDE_M, 0], len(keys))
+        states[np.arange(len(rows)), tanks] = top_m[tanks] - np.tile([_INSIDE_M, 0], len(alike))
         readings = self._probe(step, states, self._running(step, rows))
-        return dict(zip(keys, readings[1::2] - readings[::2], strict=True))
+        changes = zip(alike.items(), readings[1::2] - readings[::2], strict=True)
+        return {
+            (sample, tank, row): change for ((tank, _), each), change in changes for row in each
+        }
 
     def control_events(self) -> Iterator[ControlEvent]:
         driven, size = self._arrays.driven_links, self._size

@@ -209,6 +209,7 @@ class SurrogateBuilder:
         widest = 2 ** len(combinations.groups[0])
         changes = np.repeat(measured.by_level[:, :, None], widest, axis=2)
         changes[..., self._cuts[2] :] = 0
+        changes[..., :size] *= ~evaluator.lies_below[:, None]  # that needs a pump, which may be off
         for (sample, tank, row), change in measured.by_filling.items():
             alike = np.flatnonzero(combinations.alike == combinations.alike[row])
             if change[tank] < 0:

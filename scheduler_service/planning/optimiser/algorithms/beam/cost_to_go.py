@@ -1,8 +1,9 @@
 """What the rest of the plan costs from any tank levels, by dynamic programming.
 
 EPANET simulates each step from a coarse grid of levels, and a fine grid interpolates between those.
-Limits on switching are left out, so the answer is on the low side. With one tank, each cell takes
-the best case within it and the interpolation's error, which makes the answer a lower bound.
+Limits on switching are left out, so the answer is on the low side. With one tank that may not fill
+and no drive, each cell takes the best case within it and within the interpolation's error. That
+makes the answer a lower bound.
 """
 
 from itertools import product
@@ -44,7 +45,10 @@ class CostToGo:
         problem, arrays = evaluator.problem, evaluator.engine.arrays
         self._options, self._coarse = options, coarse_points(evaluator, options)
         self._count = count = len(problem.tanks)
-        self.is_bound = count == 1 and not len(arrays.driven_links)
+        self.is_sharp = count == 1 and not len(arrays.driven_links)
+        self.is_bound = self.is_sharp and not (
+            evaluator.coding.drives or arrays.tanks["may_fill"][0]
+        )
         self._lowest_m = evaluator.low_m.min(axis=0)[:count]
         highest_m = np.minimum(evaluator.high_m.max(axis=0), evaluator.tanks["top_m"])[:count]
         self._span_m = np.maximum(highest_m - self._lowest_m, 1e-3)
@@ -52,9 +56,9 @@ class CostToGo:
         self._point_effort_s = len(options.kind_bits) * 2**count * _CORNER_EFFORT_S
         values = min(values, _SOLVING_EFFORT_S / problem.step_count / self._point_effort_s)
         self._fine = max(self._coarse, int(values ** (1 / count)))
-        if count == 1:
+        if self.is_bound:
             self._fine -= self._fine % (self._coarse - 1)
-        self._cell_m = self._span_m / (self._fine if count == 1 else self._fine - 1)
+        self._cell_m = self._span_m / (self._fine if self.is_bound else self._fine - 1)
         per_m = _PENALTY_FACTOR * evaluator.dearest_water_per_m3 * evaluator.areas_m2[:count]
         self._penalties = np.append(per_m * self._cell_m, (per_m * self._span_m).mean() / 10)
         self._values = np.zeros((problem.step_count + 1, self._fine**count))
@@ -72,7 +76,7 @@ class CostToGo:
     def at(self, step: int, states: Floats) -> Floats:
         """From the start of this step."""
         places = self._cells(states[:, : self._count]).clip(0, self._fine - 1)
-        if self._count == 1:
+        if self.is_bound:
             return self._values[step, places[:, 0].astype(int)]
         found = np.zeros(len(places))
         compiled.look_up(self._values[step], self._fine, np.ascontiguousarray(places), found)
@@ -90,7 +94,7 @@ class CostToGo:
             self._values[step + 1],
             self._values[step],
         )
-        if count == 1:
+        if self.is_bound:
             blocks = np.minimum.reduceat(later, range(0, len(later), compiled.BLOCK))
             compiled.bound_step(table, _interpolation_errors(table), bands[0], later, blocks, now)
         else:
@@ -105,7 +109,7 @@ class CostToGo:
     def _end_values(self, evaluator: Evaluator) -> Floats:
         ends = self._cells(evaluator.bands["end_m"][: self._count])
         points = np.indices([self._fine] * self._count).reshape(self._count, -1).T
-        if self._count == 1:
+        if self.is_bound:
             return np.where(points[:, 0] + 1 >= ends[0], 0, np.inf)
         return (ends - points).clip(0) @ self._penalties[:-1]
 
@@ -117,7 +121,8 @@ class CostToGo:
         states = np.tile(like.record.states[step - 1], (len(levels_m), 1))
         states[:, : len(evaluator.bands)] = np.tile(levels_m, len(evaluator.problem.demand_factors))
         settings = np.tile(evaluator.settings_at(step, kinds), (len(shares), 1))
-        record = evaluator.step_from(states, settings, step)
+        with evaluator.engine.without_tops():  # a kink at the top would spoil the interpolation
+            record = evaluator.step_from(states, settings, step)
         margins = record.margins.min(axis=1, initial=1.0)
         margins = np.where(record.faults[:, :-1].any(axis=1), -1.0, margins)
         columns = [self._cells(record.states[:, : self._count]), record.cost, margins]

@@ -133,8 +133,7 @@ class Beam:
             return self._near(evaluator, guide, stored_m3)[states]
         if guide is None or best.violation > 0:
             return np.ones(len(states), dtype=bool)
-        is_exact = guide.is_bound and not evaluator.coding.drives
-        slack = 0 if is_exact else self._slack * abs(best.record.cost).sum()
+        slack = 0 if guide.is_bound else self._slack * abs(best.record.cost).sum()
         return merit < best.objective + slack
 
     def _near(self, evaluator: Evaluator, guide: Trial, stored_m3: Floats) -> Array:

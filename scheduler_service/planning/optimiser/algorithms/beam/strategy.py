@@ -11,7 +11,7 @@ from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 
 # Tuning values, chosen by trial on the benchmark cases.
-_MOST_ROWS = 7
+_MOST_ROWS = 8
 _PASS_EFFORT_S = 2.5
 _MOST_PATH_STEPS = 3e6
 _FIRST_WIDTH_SHARE = 0.1  # a quick pass gives the next one a cost to beat
@@ -30,6 +30,10 @@ class BeamStrategy:
         self.table = CostToGo(evaluator, self._options) if has_table else None
         self._beam: Beam | None = None
         self._passes = 0
+
+    def is_urgent(self, best: Trial) -> bool:
+        """With one tank, its first passes are likely to end the search."""
+        return self.table is not None and self.table.is_sharp and self._passes < 3
 
     @staticmethod
     def suits(evaluator: Evaluator) -> bool:

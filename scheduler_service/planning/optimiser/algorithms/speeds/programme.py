@@ -16,9 +16,9 @@ from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator,
 
 # Tuning values, chosen by trial on the benchmark cases.
 _SHARES = np.array([0.25, 0.6, 1.0])  # of the way to each bound: the speeds that it may blend
-_BREACH_PRICE_FACTOR = 30  # times the dearest water
-_MOVE_PRICE = 1e-5  # of a step's mean cost for a whole reach, so that nothing moves for nothing
-_CLEARANCE = 0.02  # of a limit's unit for a reach of 1, since the responses are not exact
+_BREACH_PRICE_FACTOR = 100  # times the dearest water
+_MOVE_PRICE, _MENDING_MOVE_PRICE = 1e-3, 3.0  # times a step's mean cost, for a unit of speed
+_CLEARANCE = 0.03  # of a limit's unit for a reach of 1, since the responses are not exact
 _WATCHED_MARGIN = 5.0
 
 
@@ -29,10 +29,12 @@ def best_offsets(
     responses: Responses,
     moved: Floats,
     reach: float,
-) -> tuple[Floats, float]:
-    """Each spell's change of speed since the measuring, and the change in cost that is expected.
+    only_mends: bool,
+) -> Floats:
+    """Each spell's change of speed since the measuring.
 
     `trial` is the plan with the changes `moved`, and no speed goes further than `reach` from that.
+    With `only_mends` it moves no more than the limits need, so that a few such steps converge.
     """
     problem, outputs = evaluator.problem, OutflowOutputs(evaluator)
     down = np.maximum(np.maximum(spells.lowest, responses.lowest) - moved, -reach).clip(max=0)
@@ -40,7 +42,7 @@ def best_offsets(
     offsets = np.hstack([np.outer(down, _SHARES), np.outer(up, _SHARES)])  # by spell and choice
     away = offsets[spells.spell, :, None]
     slope = responses.slope + 2 * responses.bend * moved[spells.spell, None]
-    effects = slope[:, None] * away + responses.bend[:, None] * away**2
+    effects = slope[:, None] * away + responses.bend[:, None] * away**2 * (not only_mends)
     lower, upper, prices = _bounds(evaluator, trial, outputs, reach)
     kept = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)).any(axis=0) | (prices == 0))
     response = outputs.with_memory(responses.by_level, square=True)
@@ -59,7 +61,8 @@ def best_offsets(
     output_costs = np.vstack([response[1:, kept, -1], np.zeros(size)]).ravel()
     choice_costs = np.zeros(offsets.shape)
     np.add.at(choice_costs, spells.spell, effects[..., -1])
-    nudge = _MOVE_PRICE * abs(trial.record.cost).mean() * abs(offsets) / reach
+    move_price = _MENDING_MOVE_PRICE if only_mends else _MOVE_PRICE
+    nudge = move_price * abs(trial.record.cost).mean() * abs(offsets)
     extras, extra_costs = _spills_and_peaks(evaluator, kept)
     breach = np.tile(prices[kept], steps)
     costs = [
@@ -87,11 +90,9 @@ def best_offsets(
         bounds,
     )
     if solved.x is None:
-        return moved, 0.0
+        return moved
     blend = solved.x[: offsets.size].reshape(offsets.shape)
-    return moved + (blend * offsets).sum(axis=1), solved.fun - float(
-        evaluator.peak_cost(trial.record.states[-1])
-    )
+    return moved + (blend * offsets).sum(axis=1)
 
 
 def _bounds(
