@@ -1,6 +1,5 @@
 """Run one time slice of one island, inside a worker process."""
 
-from scheduler_service.planning.optimiser.run.compiling import compile_kernels
 import pickle
 import threading
 import time
@@ -9,6 +8,7 @@ from connectors.times import DAY_S
 from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator, Trial
 from scheduler_service.planning.optimiser.evaluation.even_use import share_evenly
+from scheduler_service.planning.optimiser.run.compiling import compile_kernels
 from scheduler_service.planning.optimiser.run.messages import Incumbent, SliceRequest, SliceResult
 from scheduler_service.planning.optimiser.run.portfolio import Portfolio
 from scheduler_service.planning.verify import verify
