@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,9 @@ from typing import Any
 import numpy as np
 from epanet import toolkit as en
 
-from connectors.times import format_utc
+from connectors.times import DAY_S, format_utc
 from scheduler_service.hydraulics.model.project import Project
+from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.prepare import prepare
@@ -49,11 +51,14 @@ class ToolkitLoop:
         self.gauges = [(nodes[name], limit) for name, limit in limits if np.isfinite(limit)]
         step_prices = problem.prices.per_kw(problem.boundaries_s)[:, problem.pump_columns]
         self.prices_per_kws = (step_prices / problem.step_s).tolist()
+        self.valves = [self.project.links[name] for name in problem.valves]
+        self.sources = [(nodes[name], source.settings) for name, source in problem.sources.items()]
         en.openH(self.project.handle)
 
-    def score(self, schedule: Schedule) -> tuple[float, float]:
-        """The cost, and how far the schedule is from valid."""
-        problem, handle, rows = self.problem, self.project.handle, schedule.T.tolist()
+    def score(self, settings: Floats) -> tuple[float, float]:
+        """The cost, and how far from valid. Rows are pumps' speeds, then 1 for each open valve."""
+        problem, handle, rows = self.problem, self.project.handle, settings.T.tolist()
+        drawn_m3, m3s = np.zeros(len(self.sources)), problem.network.units.m3s_per_flow
         metres, least_flow = problem.network.units.m_per_length, 0.1
         cost, excess, time_s, applied = 0.0, 0.0, 0, -1
         levels_m: list[float] = []
@@ -61,18 +66,23 @@ class ToolkitLoop:
         while time_s < problem.horizon_s:
             if (step := time_s // problem.step_s) != applied:
                 applied = step
-                for pump, on in zip(self.pumps, rows[step], strict=True):
-                    en.setlinkvalue(handle, pump, en.STATUS, on)
+                for pump, speed in zip(self.pumps, rows[step], strict=False):
+                    en.setlinkvalue(handle, pump, en.SETTING, speed)
+                for valve, is_open in zip(self.valves, rows[step][len(self.pumps) :], strict=True):
+                    en.setlinkvalue(handle, valve, en.STATUS, is_open)
             en.runH(handle)
             rate = 0.0
             for pump, on, price in zip(
-                self.pumps, rows[step], self.prices_per_kws[step], strict=True
+                self.pumps, rows[step], self.prices_per_kws[step], strict=False
             ):
                 if on:
                     rate += price * en.getlinkvalue(handle, pump, en.ENERGY)
                     excess += 0.1 * (en.getlinkvalue(handle, pump, en.FLOW) < least_flow)
             excess += 0.1 * sum(en.getnodevalue(handle, n, en.PRESSURE) < p for n, p in self.gauges)
+            flows = [max(0, -en.getnodevalue(handle, n, en.DEMAND)) for n, _ in self.sources]
             passed_s = en.nextH(handle)
+            if flows:
+                drawn_m3 += np.array(flows) * m3s * passed_s
             time_s, cost = time_s + passed_s, cost + rate * passed_s
             levels_m = [
                 en.getnodevalue(handle, n, en.HEAD) * metres - t.elevation_m
@@ -83,6 +93,9 @@ class ToolkitLoop:
                 excess += 0.1 * (not limits.may_fill and level_m >= tank.top_m - 1e-5)
         for level_m, (_, _, limits) in zip(levels_m, self.tanks, strict=True):
             excess += max(0, limits.end_m - problem.level_tolerance_m - level_m)
+        for volume_m3, (_, source) in zip(drawn_m3, self.sources, strict=True):
+            cost += volume_m3 * source.cost_per_m3
+            excess += max(0, volume_m3 / (source.max_m3_per_day or np.inf) - 1)
         return cost, excess
 
 
@@ -111,32 +124,61 @@ def wntr_loop(problem: SchedulingProblem, schedules: Schedule) -> None:
                 model.remove_control(name)
 
 
-def pymoo_plan(problem: SchedulingProblem, deadline: float, seed: int) -> dict[str, Any]:
-    """pymoo's binary GA as its manual sets it up, with the limits as one constraint."""
+def _binary_ga(problem: SchedulingProblem) -> tuple[Any, Any, Callable[[Any], Floats]]:
+    """pymoo's algorithm and problem, and what turns one of its members into settings."""
     from pymoo.algorithms.soo.nonconvex.ga import GA
-    from pymoo.core.problem import SchedulingProblem as PymooProblem
+    from pymoo.core.problem import Problem
     from pymoo.operators.crossover.pntx import TwoPointCrossover
     from pymoo.operators.mutation.bitflip import BitflipMutation
     from pymoo.operators.sampling.rnd import BinaryRandomSampling
 
-    loop, shape, began = ToolkitLoop(problem), (len(problem.pumps), problem.step_count), time.time()
-    task = PymooProblem(n_var=shape[0] * shape[1], n_obj=1, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
+    shape = len(problem.links), problem.step_count
+    task = Problem(n_var=shape[0] * shape[1], n_obj=1, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
     search = GA(
         100, BinaryRandomSampling(), crossover=TwoPointCrossover(), mutation=BitflipMutation()
     )
+    return search, task, lambda bits: bits.reshape(shape).astype(float)
+
+
+def _mixed_ga(problem: SchedulingProblem) -> tuple[Any, Any, Callable[[Any], Floats]]:
+    """The same with a real speed beside each bit of a pump that has a range."""
+    from pymoo.core.mixed import MixedVariableGA
+    from pymoo.core.problem import Problem
+    from pymoo.core.variable import Binary, Real
+
+    steps = range(problem.step_count)
+    variables = {f"on {link} {k}": Binary() for link in problem.links for k in steps} | {
+        f"speed {name} {k}": Real(bounds=(pump.speed_range.least, pump.speed))
+        for name, pump in problem.pumps.items()
+        if pump.speed_range
+        for k in steps
+    }
+
+    def settings(member: dict[str, float]) -> Floats:
+        return np.array(
+            [
+                [member[f"on {link} {k}"] * member.get(f"speed {link} {k}", 1.0) for k in steps]
+                for link in problem.links
+            ]
+        )
+
+    return MixedVariableGA(100), Problem(vars=variables, n_obj=1, n_ieq_constr=1), settings
+
+
+def pymoo_plan(problem: SchedulingProblem, deadline: float, seed: int) -> dict[str, Any]:
+    """pymoo's GA as its manual sets it up, with the limits as one constraint."""
+    has_speeds = any(pump.speed_range for pump in problem.pumps.values())
+    search, task, settings_of = (_mixed_ga if has_speeds else _binary_ga)(problem)
     search.setup(task, seed=seed, termination=("n_gen", 10**9))
-    best, best_rank, evaluations, first_valid_s = (
-        np.ones(shape, np.uint8),
-        (np.inf, np.inf),
-        0,
-        None,
-    )
+    loop, began = ToolkitLoop(problem), time.time()
+    best, best_rank = np.ones((len(problem.links), problem.step_count)), (np.inf, np.inf)
+    evaluations, first_valid_s = 0, None
     while time.time() < deadline:
         generation, ranks = search.ask(), []
-        for bits in generation.get("X"):
+        for member in generation.get("X"):
             if time.time() > deadline:
                 break
-            cost, excess = loop.score(schedule := bits.reshape(shape).astype(np.uint8))
+            cost, excess = loop.score(schedule := settings_of(member))
             ranks.append(rank := (excess + _switching_excess(problem, schedule), cost))
             if rank < best_rank:
                 best, best_rank = schedule, rank
@@ -152,10 +194,22 @@ def pymoo_plan(problem: SchedulingProblem, deadline: float, seed: int) -> dict[s
         ]
         for name, runs in problem.runs(best).items()
     }
+    pumps = {name: {"runs": runs} for name, runs in spans.items()}
+    codes = best.astype(np.uint16)
+    for row, (name, pump) in enumerate(problem.pumps.items()):
+        codes[row] = pump.codes(best[row])
+        if pump.speed_range:
+            pumps[name]["speeds"] = pump.speeds(codes[row]).tolist()
+    days = evaluations * problem.horizon_s / DAY_S
     return {
-        "pumps": {name: {"runs": runs} for name, runs in spans.items()},
-        "cost": {"total": cost_of(problem, verify(problem, best)).total},
-        "search": {"evaluations": evaluations, "first_valid_s": first_valid_s},
+        "pumps": pumps,
+        "valves": {name: {"states": each} for name, each in problem.valve_states(codes).items()},
+        "cost": {"total": cost_of(problem, verify(problem, codes)).total},
+        "search": {
+            "evaluations": evaluations,
+            "simulated_days": days,
+            "first_valid_s": first_valid_s,
+        },
     }
 
 
@@ -166,6 +220,8 @@ def _switching_excess(problem: SchedulingProblem, schedule: Schedule) -> int:
         excess += max(0, starts - (starts if pump.max_starts is None else pump.max_starts))
         excess += sum(b - a < pump.min_run_s for a, b in runs if b < problem.horizon_s)
         excess += sum(b[0] - a[1] < pump.min_rest_s for a, b in pairwise(runs))
+    for valve, row in zip(problem.valves.values(), schedule[len(problem.pumps) :], strict=True):
+        excess += max(0, np.count_nonzero(np.diff(row)) - (valve.max_switches or len(row)))
     return excess
 
 

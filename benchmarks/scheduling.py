@@ -21,11 +21,17 @@ from benchmarks.measuring import PLAN_COMMAND, run_measured
 
 # Time limit in seconds, and the cost to reach.
 TARGETS = {
-    "anytown_1": (20, 390_025), "anytown_2": (20, 361_860), "anytown_3": (20, 357_554),
-    "van_zyl": (10, 328.04), "van_zyl_15min": (20, 335.90), "net3": (10, 223.03),
-    "net3_spot": (20, -485.09), "ltown": (10, 5.93), "ctown": (60, 549.89), "net6": (300, 5200),
+    "simple_fsd_21": (5, 155.10), "simple_fsd_22": (5, 159.08), "simple_fsd_23": (5, 172.40),
+    "simple_fsd_24": (5, 181.69), "simple_fsd_25": (5, 147.84),
+    "anytown_1": (20, 390_025), "anytown_2": (20, 360_841), "anytown_3": (20, 357_554),
+    "van_zyl": (10, 322.07), "van_zyl_15min": (20, 320.50), "net3": (10, 222.94),
+    "net3_spot": (20, -500.54), "ltown": (10, 5.93), "ctown": (20, 546.74), "net6": (100, 4391),
+    "simple_vsd_21": (10, 147.68), "simple_vsd_22": (10, 152.71), "simple_vsd_23": (10, 165.39),
+    "simple_vsd_24": (10, 172.06), "simple_vsd_25": (10, 140.57),
+    "van_zyl_speeds": (20, 313.35), "net3_speeds": (20, 159.49), "net3_sources": (20, 1266.42),
+    "ctown_valve": (60, 546.74), "ctown_speeds": (60, 546.74),
 }  # fmt: skip
-_LONG_S = 100  # cases with a longer limit get three seeds, and their peers only on request
+_LONG_S = 60  # from this limit on, cases get three seeds at most, and their peers only on request
 _PEERS = ("ga", "bitabc", "pymoo")
 
 
@@ -36,7 +42,9 @@ class Result:
     limit_s: float
     cost: float | None  # None: the referee did not accept the plan
     first_valid_s: float | None
-    evaluations_per_s: float
+    evaluations_per_s: float  # candidates, some of them remembered or resumed part of the way
+    days_per_s: float  # simulated in EPANET
+    gap_percent: float | None
     wall_s: float
     peak_mb: float
     history: list[tuple[float, float]]
@@ -76,6 +84,8 @@ def run_once(data: Path, site: Path, method: str, limit_s: float, seed: int) -> 
         cost,
         search["first_valid_s"],
         rate,
+        search["simulated_days"] / run.wall_s,
+        search.get("gap_percent"),
         run.wall_s,
         run.peak_mb,
         history,
@@ -87,14 +97,19 @@ def runs(
 ) -> Iterator[tuple[Path, str, float, int]]:
     """The site, method, time limit and number of seeds of each row."""
     for case, (limit_s, _) in TARGETS.items():
-        site, is_long = data / f"cases/{case}.toml", limit_s > _LONG_S
+        site, is_long = data / f"cases/{case}.toml", limit_s >= _LONG_S
         limit_s = min(limit_s, options.longest)
         yield site, "auto", limit_s, min(options.seeds, 3) if is_long else options.seeds
-        for peer in _PEERS if options.long_peers or not is_long else ():
-            alone = case == "van_zyl" and peer != "pymoo"  # these two have targets of their own
-            yield site, peer, 20 if alone else limit_s, max(options.peer_seeds, 3 * alone)
+        has_peers = case in options.peer_cases if options.peer_cases else not is_long
+        for peer in _PEERS if has_peers else ():
+            yield site, peer, limit_s, options.peer_seeds
     for site, limit_s in write_extra_cases(data, folder).items():
-        yield site, "auto", limit_s, options.peer_seeds
+        yield site, "auto", limit_s, options.extra_seeds
+
+
+def _meets(cost: float | None, target: float) -> bool:
+    """To the last digit that the tables give."""
+    return cost is not None and round(cost, 2 if abs(target) < 1e4 else 0) <= target
 
 
 def table(results: list[Result], own_costs: dict[str, float]) -> str:
@@ -108,9 +123,9 @@ def table(results: list[Result], own_costs: dict[str, float]) -> str:
         )
 
     lines = [
-        "| Case | Target | Own controls | Method | Limit, s | Runs | On target | Best | Median | Worst "
-        "| First valid, s | Evaluations/s | Longest, s | Peak MB |",
-        "|---|--:|--:|---|" + "--:|" * 10,
+        "| Case | Target | Own controls | Method | Limit, s | Runs | On target | Proven | Best "
+        "| Median | Worst | First valid, s | Candidates/s | Days simulated/s | Longest, s | Peak MB |",
+        "|---|--:|--:|---|" + "--:|" * 12,
     ]
     for case, method in dict.fromkeys((result.case, result.method) for result in results):
         group = [result for result in results if (result.case, result.method) == (case, method)]
@@ -125,10 +140,12 @@ def table(results: list[Result], own_costs: dict[str, float]) -> str:
             method,
             f"{group[0].limit_s:g}",
             str(len(group)),
-            "" if target is None else str(sum(c is not None and c <= target for c in costs)),
+            "" if target is None else str(sum(_meets(c, target) for c in costs)),
+            str(sum(r.gap_percent == 0 for r in group) or ""),
             *(number(costs[n]) for n in (0, len(costs) // 2, -1)),
             f"{median(firsts):.1f}" if firsts else "",
             f"{median(r.evaluations_per_s for r in group):,.0f}",
+            f"{median(r.days_per_s for r in group):,.0f}",
             f"{max(r.wall_s for r in group):.1f}",
             f"{max(r.peak_mb for r in group):,.0f}",
         ]
@@ -140,7 +157,7 @@ def plot(results: list[Result], path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    cases = [case for case in TARGETS if any(result.case == case for result in results)]
+    cases = [c for c in TARGETS if any(r.case == c and r.method != "auto" for r in results)]
     figure = Figure(figsize=(13, 2.9 * (len(cases) // 4 + 1)), layout="constrained")
     styles = {"auto": ("C0", "-"), "ga": ("C1", "-."), "bitabc": ("C2", ":"), "pymoo": ("C3", "")}
     for number, case in enumerate(cases, start=1):
@@ -181,7 +198,8 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--peer-seeds", type=int, default=3)
-    parser.add_argument("--long-peers", action="store_true", help="run the peers on net6 too")
+    parser.add_argument("--extra-seeds", type=int, default=1, help="for cases without a target")
+    parser.add_argument("--peer-cases", type=lambda text: text.split(","))
     parser.add_argument("--longest", type=int, default=300, help="cap on a time limit, in seconds")
     parser.add_argument("--cases", type=lambda text: text.split(","))
     options = parser.parse_args()

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers import ToolkitLoop, load_problem, wntr_loop
+from connectors.times import DAY_S
 from scheduler_service.planning.optimiser.algorithms.population import PopulationStrategy
 from scheduler_service.planning.optimiser.evaluation.budget import Budget
 from scheduler_service.planning.optimiser.evaluation.evaluator import Evaluator
@@ -30,11 +31,12 @@ class _Recording(Evaluator):
         return super().score(schedules, *rest)
 
 
-def rates(site_path: Path) -> dict[str, float]:
-    """The searches are timed whole, breeding included. The loops rerun the GA's candidates."""
+def rates(site_path: Path) -> dict[str, Any]:
+    """Candidates, and days simulated. The searches are timed whole; the loops rerun the GA's."""
     problem = load_problem(site_path)
     evaluator, found = _Recording(problem), {}
-    start = np.ones((len(problem.pumps), problem.step_count), dtype=np.uint8)
+    day_steps = DAY_S / problem.step_s
+    start = np.ones((evaluator.coding.row_count, problem.step_count), dtype=np.uint8)
     for name, make, seconds in (
         ("", BinaryGa, 0.5),
         ("BitABC", BitAbc, _SEARCH_S),
@@ -50,15 +52,14 @@ def rates(site_path: Path) -> dict[str, float]:
         while time.perf_counter() - began < seconds:
             strategy.work(budget, budget.best or best)
         if name:  # the first pass only loads the compiled code
-            found[f"{name} on the shared evaluator"] = budget.evaluations / (
-                time.perf_counter() - began
-            )
+            counts = np.array([budget.evaluations, evaluator.simulated_steps / day_steps])
+            found[f"{name} on the shared evaluator"] = counts / (time.perf_counter() - began)
     candidates = np.random.default_rng(0).permutation(np.concatenate(evaluator.seen))[:3000]
 
-    def per_second(count: int, run: Callable[[], object]) -> float:
+    def per_second(count: int, run: Callable[[], object]) -> Any:
         began = time.perf_counter()
         run()
-        return count / (time.perf_counter() - began)
+        return count * np.array([1, problem.horizon_s / DAY_S]) / (time.perf_counter() - began)
 
     loop = ToolkitLoop(problem)
     wntr_loop(problem, candidates[:1])
@@ -73,13 +74,14 @@ def rates(site_path: Path) -> dict[str, float]:
 
 def table(site_path: Path) -> str:
     measured = rates(site_path)
-    toolkit, wntr = measured["plain toolkit loop"], measured["wntr EpanetSimulator loop"]
+    toolkit, wntr = measured["plain toolkit loop"][1], measured["wntr EpanetSimulator loop"][1]
     lines = [
-        "| Scoring | Candidates/s | Times the toolkit loop | Times wntr |",
-        "|---|--:|--:|--:|",
+        "| Scoring | Candidates/s | Days simulated/s | Days, times the toolkit loop | Days, times wntr |",
+        "|---|--:|--:|--:|--:|",
     ]
     lines += [
-        f"| {n} | {r:,.0f} | {r / toolkit:.2f} | {r / wntr:.0f} |" for n, r in measured.items()
+        f"| {n} | {r:,.0f} | {d:,.0f} | {d / toolkit:.2f} | {d / wntr:.0f} |"
+        for n, (r, d) in measured.items()
     ]
     return "\n".join(lines)
 
