@@ -77,8 +77,7 @@ class Coding:
         bits[: self.pump_count] = schedule[: self.pump_count] > 0
         table = self.table.copy() if self.drives else self.table
         for drive in self.drives:
-            speeds, codes = 2 ** len(drive.rows), schedule[drive.pumps].astype(int)
-            shared = _carried_over(codes.max(axis=0))
+            shared = _carried_over(schedule[drive.pumps].astype(int).max(axis=0))
             menu = self._menus[drive.pumps[0]].astype(int)
             bits[drive.rows] = _spelt(abs(menu - shared[:, None]).argmin(axis=1), len(drive.rows))
         for drive in self.drives:
