@@ -57,7 +57,7 @@ def replan(site_path: options.SitePath) -> None:
 
 def outage(
     site_path: options.SitePath,
-    link: Annotated[str, typer.Argument(metavar="PUMP_OR_VALVE")],
+    link: Annotated[str, typer.Argument(metavar="PUMP", help="Or a scheduled valve.")],
     start: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now. Default: now."),

@@ -13,7 +13,8 @@ from scheduler_service.planning.plan import Plan, Violation
 from scheduler_service.planning.ranked.own_controls import SOON_S
 
 _CLEARS_INSIDE = 0.01  # of a tank's range, so that gauge noise does not raise an alarm again
-_NEAR_LICENCE, _PAST_LICENCE = 0.9, 1.005  # a plan may use all of one, and no meter is that exact
+_NEAR_LICENCE = 0.9  # of a yearly one; plans use up a daily one on purpose
+_PAST_LICENCE = 1.005  # no meter is more exact
 
 
 def level_alarms(
@@ -93,7 +94,8 @@ def source_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
             ("daily", use.today_m3, source.max_m3_per_day),
             ("yearly", use.this_year_m3, source.max_m3_per_year),
         ):
-            if most_m3 is not None and drawn_m3 > _NEAR_LICENCE * most_m3:
+            share = _NEAR_LICENCE if period == "yearly" else _PAST_LICENCE
+            if most_m3 is not None and drawn_m3 > share * most_m3:
                 is_past = drawn_m3 > _PAST_LICENCE * most_m3
                 has = "has passed" if is_past else f"has used over {_NEAR_LICENCE:.0%} of"
                 text = f"source {name} {has} its {period} licence of {most_m3:,.0f} m³"

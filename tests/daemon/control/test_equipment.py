@@ -70,8 +70,10 @@ def test_a_valve_or_drive_that_does_not_follow_raises_an_alarm(open_works):
 
 
 def test_a_sources_level_brings_a_replan_and_its_licence_an_alarm(open_works):
-    works = open_works(EQUIPMENT | {"sources.Well2.drawn_today_m3": 4600})
-    assert works.alarms["daily_licence", "Well2"]["severity"] == "warning"
+    drawn = {"drawn_today_m3": 4600, "max_m3_per_year": 1e6, "drawn_this_year_m3": 9.1e5}
+    works = open_works(EQUIPMENT | {f"sources.Well2.{key}": m3 for key, m3 in drawn.items()})
+    assert ("daily_licence", "Well2") not in works.alarms
+    assert works.alarms["yearly_licence", "Well2"]["severity"] == "warning"
     report(works, "source_level", "Well2", 2.0, 5 * MINUTE)
     assert "the level of Well2" in works.plans[-1].reason
     report(works, "flow", "C", 1.0, 15 * MINUTE)

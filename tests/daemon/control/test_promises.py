@@ -28,7 +28,8 @@ def mode(works, zone):
 
 
 def test_a_raised_min_level_is_reached_at_once_whatever_the_price(make):
-    works = make(after=17 * HOUR)  # the dearest hours, with the pumps off
+    room = {"tanks.Tower.max_level": 4.8}
+    works = make(room, after=17 * HOUR)  # the dearest hours, with the pumps off
     before_m = works.plant.levels_m["Tower"]
     works.reload({"tanks.Tower.min_level": round(before_m + 0.6, 2), "tanks.Tower.max_level": 5.9})
     works.run(5 * MINUTE)
