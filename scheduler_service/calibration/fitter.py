@@ -9,6 +9,7 @@ import numpy as np
 
 from scheduler_service.calibration import diagnosis, screening
 from scheduler_service.calibration.fit import Fit, Mask
+from scheduler_service.calibration.paper_search import paper_search
 from scheduler_service.calibration.result import Finding
 from scheduler_service.calibration.scoring import Score
 from scheduler_service.calibration.study import Study
@@ -143,33 +144,17 @@ class Fitter:
         return suspect is gauge
 
     def _population(self, training: Mask) -> None:
-        """The paper's method: plain MAPE, over roughness values and multipliers within their bounds."""
-        parameters, score = (
-            self._study.parameters,
-            Score(self._study.seen, training, 0 * self.fit.offsets()),
-        )
-
-        def x_of(values: Floats) -> Floats:
-            return np.log(values / parameters.prior_values)
+        options = self._fit_options
 
         def is_late() -> bool:
             self.fit.is_cut_short = (
                 time.monotonic() - self._began > self._share * self._limit_s
-                or self._fit_options.should_stop()
+                or options.should_stop()
             )
             return self.fit.is_cut_short
 
-        lower, upper = parameters.prior_values * np.exp([parameters.lower, parameters.upper])
-        task = Task(
-            lambda v: score.mape(self._study.forward.predict(x_of(v))),
-            lower,
-            upper,
-            self._fit_options.max_evaluations,
-            is_late,
+        x = paper_search(
+            self._study, training, options.algorithm, options.max_evaluations, options.seed, is_late
         )
-        continuous.minimise(
-            self._fit_options.algorithm, task, np.random.default_rng(self._fit_options.seed)
-        )
-        if task.best_cost < score.mape(self._study.before):
-            self.fit.x[: len(parameters.prior)] = x_of(task.best)
+        self.fit.x[: len(x)] = x
         self.fit.estimate_noise(training)
