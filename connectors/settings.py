@@ -66,10 +66,13 @@ class SettingsFile:
         try:
             return schema.model_validate(tomllib.loads(self.text))
         except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{self.path}: is not valid TOML: {error}. Text and durations need straight "
-                'quotes ("1h"), paths need forward slashes, and true and false are in lower case.'
-            ) from None
+            cure = (
+                'Text and durations need straight quotes ("1h"), paths need forward slashes, '
+                "and true and false are in lower case."
+            )
+            if str(error).startswith(("Cannot declare", "Cannot overwrite")):
+                cure = "That table or key is given earlier too. Keep one, with the lines of both."
+            raise InputError(f"{self.path}: is not valid TOML: {error}. {cure}") from None
         except RecursionError:
             raise InputError(f"{self.path}: is nested too deeply to be settings.") from None
         except ValidationError as error:

@@ -52,6 +52,7 @@ def test_quantities_are_in_the_models_units_unless_they_say(tmp_path):
         ("[planning]\nalgorithm = 'bitabk'", "Did you mean 'bitabc'"),
         ("[planning]\ndemand_margin = 0.1", 'like "10%"'),
         ("[planning]\nstep = 1h", "not valid TOML.*line 3"),
+        ("[pumps.A]\n[pumps.A]", "line 3.*given earlier too"),
         ("timezone = 'Europe/Londn'", "line 2: timezone: .*Europe/London"),
         ("tariff = 'absent.csv'", "line 2: tariff: there is no file"),
         ("[tanks.tower]", "line 2: .*no tank 'tower'. Did you mean 'Tower'"),
