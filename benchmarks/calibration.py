@@ -1,6 +1,6 @@
 """Calibration on the Apulian data, and on twins whose truth is known.
 
-python -m benchmarks.calibration DATA [auto] [twins] [city] [paper]
+python -m benchmarks.calibration DATA [auto] [twins] [city]
 """
 
 import sys
@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from scheduler_service.calibration.boundary import find_boundary
 from scheduler_service.calibration.calibrator import calibrate
-from scheduler_service.calibration.fitter import FitOptions
-from scheduler_service.calibration.forward import Forward
-from scheduler_service.calibration.measurements import read_measurements
-from scheduler_service.calibration.observations import line_up
-from scheduler_service.calibration.parameters import Parameters
+from scheduler_service.calibration.fitting.fitter import FitOptions
+from scheduler_service.calibration.fitting.forward import Forward
+from scheduler_service.calibration.fitting.parameters import Parameters
+from scheduler_service.calibration.readings.boundary import find_boundary
+from scheduler_service.calibration.readings.measurements import read_measurements
+from scheduler_service.calibration.readings.observations import line_up
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
@@ -25,10 +25,6 @@ from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.site.load import load_site
 from scheduler_service.site.model import Site
 from tests.support.twins import DAY, Record, record, with_demand, with_roughness
-
-_PAPERS_BEST = {"ga": 0.018, "iwo": 0.023, "gwo": 0.016, "ica": 0.085, "sa": 0.211}
-_SUCCESS_MAPE = 0.0185  # the paper's 0.018, to its own precision
-_PAPERS_VARIABLES = 57
 
 
 def site_of(inp: InpFile, settings: str = "") -> Site:
@@ -57,29 +53,6 @@ def auto(data: Path) -> None:
         result = apulian(data, "auto", 0, f"multiplier_bounds = [{least}, 1.5]")
         print(
             f"| {least} | {result.all_data.mape_after:.5f} | {result.evaluations} | {result.elapsed_s} |"
-        )
-
-
-def paper(data: Path) -> None:
-    print(
-        "| Algorithm | Best | Mean | Worst | SD | Evaluations | Seconds "
-        "| Success | Efficiency | Paper's best |"
-    )
-    print("|---|" + "--:|" * 9)
-    settings = "group_by = 'pipe'\nhold_out = '0%'"
-    for name, published in _PAPERS_BEST.items():
-        results = [apulian(data, name, seed, settings) for seed in range(10)]
-        mapes = np.array([result.all_data.mape_after for result in results])
-        runs, success = (
-            np.mean([r.evaluations for r in results]),
-            100 * np.mean(mapes < _SUCCESS_MAPE),
-        )
-        print(
-            f"| {name} | {mapes.min():.4f} | {mapes.mean():.4f} | {mapes.max():.4f} "
-            f"| {mapes.std(ddof=1):.4f} "
-            f"| {runs:,.0f} | {np.mean([r.elapsed_s for r in results]):.1f} | {success:.0f}% "
-            f"| {100 * success * _PAPERS_VARIABLES / runs:.1f} | {published} |",
-            flush=True,
         )
 
 
@@ -167,6 +140,6 @@ def city(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in (auto, twins, city, paper):
+    for part in (auto, twins, city):
         if part.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             part(Path(sys.argv[1]).resolve())

@@ -56,8 +56,11 @@ def calibrate(
         return
     with options.stop_on_signals() as stop:
         from scheduler_service.calibration import calibrator
-        from scheduler_service.calibration.fitter import FitOptions
-        from scheduler_service.calibration.measurements import TooLittleData, read_measurements
+        from scheduler_service.calibration.fitting.fitter import FitOptions
+        from scheduler_service.calibration.readings.measurements import (
+            TooLittleData,
+            read_measurements,
+        )
         from scheduler_service.site.load import load_site
         from scheduler_service.web.calibration_report import calibration_report
 

@@ -300,9 +300,13 @@ class DemandZone(Table):
     patterns: list[str] = Field(default_factory=list)
 
 
+PlantKind = Literal["pumps", "tanks", "valves"]
+
+
 class Calibration(Table):
     group_by: Literal["auto", "diameter", "roughness", "tag", "pipe"] = "auto"
     groups: dict[str, list[str]] = Field(default_factory=dict)
+    plant: list[PlantKind] = Field(default_factory=lambda: list(get_args(PlantKind)))
     roughness_bounds: Bounds | None = None
     multiplier_bounds: Bounds = Field(default_factory=lambda: [0.5, 1.5])
     hold_out: Percentage = 0.25

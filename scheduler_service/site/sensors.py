@@ -90,7 +90,9 @@ def valve_value(network: Network, link: str, states: Collection[ValveState], sen
     return sent if has_settings else OPEN if sent else CLOSED
 
 
-def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -> Sensor:
+def plain_sensor(
+    network: Network, kind: Kind, element: str, unit: str | None, meters: Collection[str] = ()
+) -> Sensor:
     """For a value in `unit`, or else in the model's. Raises ValueError."""
     try:
         return _resolve(
@@ -98,6 +100,7 @@ def plain_sensor(network: Network, kind: Kind, element: str, unit: str | None) -
                 {public_kind(kind): element, "unit": unit, "topic": "file"}
             ),
             network,
+            meters,
         )
     except _Mistake as mistake:
         raise ValueError(mistake.args[1]) from None

@@ -8,8 +8,8 @@ import pytest
 
 from connectors.errors import InputError
 from scheduler_service.calibration.calibrator import calibrate
-from scheduler_service.calibration.fitter import FitOptions
-from scheduler_service.calibration.measurements import (
+from scheduler_service.calibration.fitting.fitter import FitOptions
+from scheduler_service.calibration.readings.measurements import (
     Measurements,
     TooLittleData,
     read_measurements,
@@ -69,13 +69,14 @@ def kinds(result):
     return {(finding.kind, finding.sensor) for finding in result.findings}
 
 
-def test_a_measured_speed_keeps_the_roughness_true_where_ignoring_it_would_not(tmp_path):
+def test_a_measured_speed_keeps_the_model_true_where_ignoring_it_looks_like_wear(tmp_path):
     site = make_site(tmp_path, EQUIPPED, PIPES=PIPES)
     truth = twin(site)
     heeded = fit(site, points(truth, ("speed", "A"), ("valve", "V")))
     assert fitted_c(heeded.model) == pytest.approx(TRUE_C, rel=0.03)
     unaware = make_site(tmp_path, "[valves.V]", PIPES=PIPES)
-    assert abs(fitted_c(fit(unaware, points(truth, ("valve", "V"))).model) / TRUE_C - 1) > 0.15
+    assert heeded.result.pumps["A"].head.value == pytest.approx(1, abs=0.02)
+    assert fit(unaware, points(truth, ("valve", "V"))).result.pumps["A"].head.value < 0.9
 
 
 @pytest.mark.parametrize("well", ["Well 5", "Well 5 price"])
@@ -104,7 +105,7 @@ def test_the_time_after_a_speed_gauge_falls_silent_is_left_out(tmp_path):
     given = points(twin(site), ("speed", "A"), ("valve", "V"))
     calibrated = fit(site, [p for p in given if p[0] != "speed" or p[2].hour < 10])
     assert ("unknown", "speed:A") in kinds(calibrated.result)
-    assert not calibrated.used[24:].any()
+    assert not calibrated.used[calibrated.seen.time_s >= 12 * 3600].any()
     assert fitted_c(calibrated.model) == pytest.approx(TRUE_C, rel=0.03)
 
 

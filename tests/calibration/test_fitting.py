@@ -7,8 +7,8 @@ import pytest
 
 from connectors.errors import InputError
 from scheduler_service.calibration.calibrator import ALGORITHMS, calibrate
-from scheduler_service.calibration.fitter import FitOptions
-from scheduler_service.calibration.measurements import read_measurements
+from scheduler_service.calibration.fitting.fitter import FitOptions
+from scheduler_service.calibration.readings.measurements import read_measurements
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.site.load import load_site

@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import pytest
 
 from connectors.errors import InputError
-from scheduler_service.calibration.measurements import read_measurements
+from scheduler_service.calibration.readings.measurements import read_measurements
 from scheduler_service.site.load import load_site
 from tests.support.servers import run_command
 from tests.support.sites import make_site

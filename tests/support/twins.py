@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 from epanet import toolkit as en
 
-from scheduler_service.calibration.measurements import Measurements
+from scheduler_service.calibration.readings.measurements import Measurements
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
 from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.hydraulics.solving.simulation import Simulation

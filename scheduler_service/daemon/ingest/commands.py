@@ -20,7 +20,7 @@ from connectors.errors import suggest
 from connectors.formats import Record
 from connectors.payloads import brief, decode_object, to_number, to_time
 from connectors.times import parse_duration_s
-from scheduler_service.calibration.measurements import Point
+from scheduler_service.calibration.readings.measurements import Point
 from scheduler_service.daemon.ingest.inputs import (
     MAX_SERIES_LENGTH,
     BadCommand,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import ClassVar
 
-from scheduler_service.calibration.measurements import Point
+from scheduler_service.calibration.readings.measurements import Point
 from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.model import Window

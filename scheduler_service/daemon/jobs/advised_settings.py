@@ -6,8 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
-from scheduler_service.calibration.measurements import Measurements, Series
-from scheduler_service.calibration.settings import held_values, ranged_pumps
+from scheduler_service.calibration.readings.measurements import Measurements, Series
+from scheduler_service.calibration.readings.settings import held_values, ranged_pumps
 from scheduler_service.daemon.storage.reader import stored_documents
 from scheduler_service.hydraulics.solving.simulation import Floats, valve_number
 from scheduler_service.planning.plan import Plan

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from itertools import chain
 
 from connectors.errors import InputError, list_some
-from scheduler_service.calibration.measurements import Measurements, Point, TooLittleData
+from scheduler_service.calibration.readings.measurements import Measurements, Point, TooLittleData
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.jobs.advised_settings import with_advised_settings
@@ -44,7 +44,7 @@ def run_calibration(request: CalibrationRequest) -> CalibrationResult | None:
     """None if there was no drift to answer. Raises InputError."""
     # Imported here, to keep SciPy and the compiler out of the daemon's own process.
     from scheduler_service.calibration.calibrator import calibrate
-    from scheduler_service.calibration.fitter import FitOptions
+    from scheduler_service.calibration.fitting.fitter import FitOptions
 
     site, end = request.source, request.now
     if request.only_if_drifting and not (
@@ -75,7 +75,7 @@ def _has_a_day(site: Site, now: datetime, unsaved: Sequence[Reading]) -> bool:
 
 
 def _is_drifting(site: Site, now: datetime, unsaved: Sequence[Reading]) -> bool:
-    from scheduler_service.calibration.study import Study
+    from scheduler_service.calibration.fitting.study import Study
 
     try:
         error_m = Study(

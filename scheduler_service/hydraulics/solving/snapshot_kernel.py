@@ -20,11 +20,12 @@ from scheduler_service.hydraulics.solving.simulation import CLOSED
 from scheduler_service.jit import kernel
 
 PORT = np.dtype([("kind", "i8"), ("index", "i8"), ("code", "i8")])
-NODE, LINK, PATTERN, LINK_STATE, TIME = range(5)
+NODE, LINK, PATTERN, LINK_STATE, TIME, CURVE = range(6)  # a curve's code is its number of points
 
 _MOST_TRIES = 4
 _STATUS, _SETTING, _TIME, _RELATIVE_ERROR = en.STATUS, en.SETTING, en.HTIME, en.RELATIVEERROR
 _set_pattern = bind("EN_setpatternvalue", types.intc, types.intc, types.float64)
+_set_curve = bind("EN_setcurve", types.intc, types.uintp, types.uintp, types.intc)
 
 
 @kernel
@@ -36,9 +37,13 @@ def solve_rows(
     outputs: Array,
     results: Array,
     accuracy: float,
+    curves: Array,
     scratch: Array,
 ) -> None:
-    """For each row, change the inputs that differ, solve, and read. A failed solve gives NaN."""
+    """For each row, change the inputs that differ, solve, and read. A failed solve gives NaN.
+
+    `curves` has each one's flows and heads, by its index. An input is a factor on those flows.
+    """
     for row in range(len(rows)):
         for column in range(len(inputs)):
             port, value = inputs[column], rows[row, column]
@@ -53,6 +58,11 @@ def solve_rows(
                 _set_pattern(project, port.index, 1, value)
             elif port.kind == TIME:
                 set_time(project, _TIME, int(value))
+            elif port.kind == CURVE:
+                for point in range(port.code):
+                    scratch[point] = value * curves[port.index, 0, point]
+                heads = curves[port.index, 1].ctypes.data
+                _set_curve(project, port.index, scratch.ctypes.data, heads, port.code)
             else:
                 set_link(
                     project,

@@ -8,9 +8,11 @@ from epanet import toolkit as en
 
 from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.editing.demand import assign_patterns
+from scheduler_service.hydraulics.editing.plant import with_head_curves
 from scheduler_service.hydraulics.model.inp import InpFile, join_words
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.project import Project
+from scheduler_service.hydraulics.model.pump_curves import head_points
 from scheduler_service.hydraulics.solving import snapshot_kernel as compiled
 from scheduler_service.hydraulics.solving.simulation import Floats
 
@@ -28,7 +30,10 @@ class Ports:
     tanks: Sequence[str]  # level in m; the top shuts the inlet
     reservoirs: Sequence[str]  # head in m
     links: Sequence[str]  # CLOSED, OPEN or a setting
-    readings: Sequence[tuple[str, str]]  # "pressure", "flow" or "inflow", and where
+    curves: Sequence[str]  # a factor on the flows of these pumps' head curves
+    readings: Sequence[
+        tuple[str, str]
+    ]  # "pressure", "flow", "inflow" or a pump's "power", and where
 
 
 class SnapshotSolver:
@@ -40,6 +45,14 @@ class SnapshotSolver:
         en.openH(handle)
         en.initH(handle, en.INITFLOW)
         patterns = range(len(ports.demands) + len(ports.leaks))
+        indices = [
+            round(project.link_value(project.links[n], en.PUMP_HCURVE)) for n in ports.curves
+        ]
+        points = {index: np.array(project.curve(index)).T for index in indices}
+        longest = max((each.shape[1] for each in points.values()), default=1)
+        self._curves = np.zeros((max(indices, default=0) + 1, 2, longest))
+        for index, each in points.items():
+            self._curves[index, :, : each.shape[1]] = each
         self._inputs = np.array(
             [
                 (compiled.TIME, 0, 0),
@@ -48,6 +61,7 @@ class SnapshotSolver:
                 *((compiled.NODE, project.nodes[name], en.TANKLEVEL) for name in ports.tanks),
                 *((compiled.NODE, project.nodes[name], en.TANKLEVEL) for name in ports.reservoirs),
                 *((compiled.LINK_STATE, project.links[name], 0) for name in ports.links),
+                *((compiled.CURVE, index, each.shape[1]) for index, each in points.items()),
             ],
             dtype=compiled.PORT,
         )
@@ -70,6 +84,9 @@ class SnapshotSolver:
         for column, (kind, name) in enumerate(ports.readings):
             if kind == "flow":
                 outputs.append((compiled.LINK, project.links[name], en.FLOW))
+            elif kind == "power":
+                outputs.append((compiled.LINK, project.links[name], en.ENERGY))
+                self._scales[column] = 1 / network.drive_efficiencies.get(name, 1.0)
             else:
                 outputs.append(
                     (compiled.NODE, project.nodes[name], en.DEMAND if kind == "inflow" else en.HEAD)
@@ -99,7 +116,8 @@ class SnapshotSolver:
             self._outputs,
             results,
             _ACCEPTED_ERROR,
-            np.zeros(1),
+            self._curves,
+            np.zeros(self._curves.shape[2]),
         )
         return results * self._scales - self._datums_m
 
@@ -115,6 +133,10 @@ def _frozen_model(network: Network, ports: Ports) -> InpFile:
     )
     # A pattern would multiply the head that is given.
     inp = inp.with_edited("RESERVOIRS", lambda w: w[:2] if w[0] in ports.reservoirs else w)
+    # EPANET follows a change to a curve of many points at once, but fits the others only on opening.
+    si_per_unit = network.units.m3s_per_flow, network.units.m_per_length
+    curves = {n: head_points(network.pumps[n].head_curve).T / si_per_unit for n in ports.curves}
+    inp = with_head_curves(inp, curves)
     count = len(ports.demands)
     inp = inp.with_added("PATTERNS", [f" {_pattern(n)} 0" for n in range(count + len(ports.leaks))])
     assigned = {

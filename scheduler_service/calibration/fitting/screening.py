@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scheduler_service.calibration.fit import Fit, Mask, robust
-from scheduler_service.calibration.observations import Observations
+from scheduler_service.calibration.fitting.fit import Fit, Mask, robust
+from scheduler_service.calibration.readings.observations import Observations
 from scheduler_service.calibration.result import Finding
 from scheduler_service.hydraulics.solving.simulation import Floats
 

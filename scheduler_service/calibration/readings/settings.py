@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler_service.calibration.measurements import SAME_SETTING, Measurements, Series
+from scheduler_service.calibration.readings.measurements import SAME_SETTING, Measurements, Series
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
@@ -47,13 +47,28 @@ def held_values(series: Series, time_s: Floats, is_sampled: bool | None = None) 
     rows, moves = _latest(series, time_s), abs(np.diff(series.values)) > SAME_SETTING
     age_s = time_s - series.time_s[rows]
     if is_sampled is None:
-        is_sampled = len(moves) > 0 and bool((~moves).mean() >= _REPEATS_WHEN_SAMPLED)
+        is_sampled = _is_sampled(moves)
     holds = age_s > 0
     if is_sampled:
         usual_s = np.median(np.diff(series.time_s)) if len(moves) else 0
         holds &= age_s <= max(_LEAST_PATIENCE_S, _MISSED_READINGS * float(usual_s))
         holds &= ~np.append(moves, False)[rows]
     return np.where(holds | (abs(age_s) < _SAME_MOMENT_S), series.values[rows], np.nan)
+
+
+def switch_spans_s(measured: Measurements) -> list[tuple[str, Floats]]:
+    """For each series' link, a row for each switch: the earliest and latest time that it came."""
+    found = []
+    for series in measured.of_kind("pump", "speed", "valve"):
+        values = 1.0 * (series.values > 0) if series.kind == "pump" else series.values
+        moves = abs(np.diff(values)) > SAME_SETTING
+        earliest_s = series.time_s[:-1] if _is_sampled(moves) else series.time_s[1:]
+        found.append((series.element, np.column_stack([earliest_s, series.time_s[1:]])[moves]))
+    return found
+
+
+def _is_sampled(moves: np.ndarray) -> bool:
+    return len(moves) > 0 and bool((~moves).mean() >= _REPEATS_WHEN_SAMPLED)
 
 
 def _latest(series: Series, time_s: Floats) -> np.ndarray:

@@ -1,14 +1,16 @@
 """What the sensors would read, for given parameters."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from connectors.times import DAY_S, HOUR_S
-from scheduler_service.calibration.boundary import Boundary
-from scheduler_service.calibration.measurements import Measurements
-from scheduler_service.calibration.observations import Observations
-from scheduler_service.calibration.parameters import HOURS, Parameters
+from scheduler_service.calibration.fitting.parameters import HOURS, Parameters
+from scheduler_service.calibration.readings.boundary import Boundary
+from scheduler_service.calibration.readings.measurements import Measurements
+from scheduler_service.calibration.readings.observations import Observations
 from scheduler_service.hydraulics.model.network import LinkKind
 from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Floats
 from scheduler_service.hydraulics.solving.snapshots import Ports, SnapshotSolver
@@ -29,7 +31,8 @@ class Forward:
         boundary: Boundary,
     ) -> None:
         network, self._parameters = site.network, parameters
-        links, self._head_loss = boundary.links, network.head_loss
+        links, self._head_loss, plant = boundary.links, network.head_loss, parameters.plant
+        self._links = links
         self.leaks = [sensor.element for sensor in seen.sensors if sensor.kind == "pressure"]
         self.closable = [
             n
@@ -42,7 +45,8 @@ class Forward:
             leaks=self.leaks,
             tanks=list(network.tanks),
             reservoirs=boundary.reservoirs,
-            links=[*links, *self.closable],
+            links=[*links, *self.closable, *plant.valves],
+            curves=plant.curved,
             readings=[(sensor.kind, sensor.element) for sensor in seen.sensors],
         )
         self._solver = SnapshotSolver(network, ports)
@@ -64,11 +68,23 @@ class Forward:
             len(self.leaks),
             boundary.states.shape[1],
             len(self.closable),
+            len(plant.valves),
+            len(plant.curved),
         ]
         edges = np.cumsum(sizes).tolist()
-        self._pipes, self._demands, self._leaks, self._states, self._closable = map(
-            slice, edges[:-1], edges[1:]
+        parts = list(map(slice, edges[:-1], edges[1:]))
+        self._pipes, self._demands, self._leaks, self._states = parts[:4]
+        self._closable, self._valves, self._curves = parts[4:]
+        first_link = self._states.stop - len(links)
+        self._pumps = np.array([first_link + links.index(n) for n in plant.pumps], dtype=int)
+        self._curved = np.isin(plant.pumps, plant.curved)
+        # By sensor and tank. An inflow is worked out from the model's area, which may be wrong.
+        self._inflows = np.array(
+            [[(s.kind, s.element) == ("inflow", t) for t in plant.tanks] for s in seen.sensors]
         )
+        self._knots = np.zeros((len(seen.time_s), len(parameters.knots_s)))  # each one's weight
+        for knot, unit in enumerate(np.eye(len(parameters.knots_s))):
+            self._knots[:, knot] = np.interp(seen.time_s, parameters.knots_s, unit)
         self._rows = np.zeros((len(model_times_s), edges[-1]))
         self._rows[:, 0], self._rows[:, self._closable] = np.maximum(model_times_s, 0), OPEN
         self.set_boundary(boundary.states)
@@ -84,14 +100,14 @@ class Forward:
 
     def predict(self, x: Floats) -> Floats:
         """By instant and sensor; NaN where EPANET finds no solution."""
-        return self._solve(self._inputs(x))
+        return self._solve(self._inputs(x, self._rows.copy()), x)
 
     def predict_with(self, x: Floats, changes: Sequence[tuple[int, int, float]]) -> Floats:
         """A row for each change to the boundary: an instant, a column and its other value."""
         instants, columns, values = map(np.array, zip(*changes, strict=True))
-        rows = self._inputs(x)[instants]
+        rows = self._rows[instants]
         rows[np.arange(len(rows)), self._states.start + columns] = values
-        return self._solve(rows)
+        return self._solve(self._inputs(x, rows, instants), x)
 
     def jacobian(self, x: Floats) -> Floats:
         """By instant, sensor and parameter."""
@@ -106,17 +122,41 @@ class Forward:
         in_group = parameters.group_of == np.arange(groups)[:, None]
         in_zone = self._zones == np.arange(zones)[:, None]
         slopes = []
-        for row, hour in zip(self._inputs(x), self.hours, strict=True):
+        for instant, row in enumerate(self._inputs(x, self._rows.copy())):
             rows = np.tile(row, (2 + groups + zones, 1))  # the first only settles the flows
             rows[2 : 2 + groups, self._pipes] = np.where(in_group, nudged, row[self._pipes])
             rows[2 + groups :, self._demands] *= np.exp(_NUDGE * in_zone)
-            results = self._solve(rows)
+            plant_rows, plant_columns = self._nudged_plant(row, x)
+            results = self._solve(np.vstack([rows, plant_rows]), x)
             changes = np.nan_to_num(results[2:] - results[1]).T
+            by_group, by_zone, by_plant = np.split(changes, [groups, groups + zones], axis=1)
             slope = np.zeros((len(changes), len(parameters.prior)))
-            slope[:, :groups] = changes[:, :groups] / nudges
-            slope[:, groups + hour :: HOURS] = changes[:, groups:] / _NUDGE
+            slope[:, :groups] = by_group / nudges
+            slope[:, groups + self.hours[instant] : parameters.hourly.stop : HOURS] = (
+                by_zone / _NUDGE
+            )
+            slope[:, parameters.wander] = np.kron(by_zone / _NUDGE, self._knots[instant])
+            slope[:, plant_columns] = by_plant / _NUDGE
+            slope[:, parameters.plant.areas] = -np.nan_to_num(results[1])[:, None] * self._inflows
             slopes.append(slope)
         return np.array(slopes)
+
+    def _nudged_plant(self, row: Floats, x: Floats) -> tuple[Floats, NDArray[np.int64]]:
+        """A row for each valve, and for each factor of a running pump; and which parameter it moves."""
+        plant, runs = self._parameters.plant, row[self._pumps] > 0
+        inputs, numbers = np.arange(len(row)), np.arange(len(x))
+        scaled = np.append(self._pumps[runs], inputs[self._curves][runs[self._curved]])
+        columns = np.append(scaled, inputs[self._valves])
+        values = np.append(row[scaled] * np.exp(_NUDGE), plant.valve_settings(x + _NUDGE))
+        rows = np.tile(row, (len(columns), 1))
+        rows[np.arange(len(rows)), columns] = values
+        moved = numbers[plant.speeds][runs], numbers[plant.flows][runs[self._curved]]
+        return rows, np.concatenate([*moved, numbers[plant.settings]])
+
+    def pump_speeds(self, pumps: Sequence[str]) -> Floats:
+        """By instant and pump, as set; 0 while it is stopped."""
+        first = self._states.stop - len(self._links)
+        return self._rows[:, [first + self._links.index(name) for name in pumps]].clip(0)
 
     def leak_effects(self, x: Floats, leak_m3s: float) -> Floats:
         """By gauged junction, instant and sensor."""
@@ -129,21 +169,28 @@ class Forward:
 
     def _effects(self, x: Floats, columns: Sequence[int], value: float) -> Floats:
         effects = []
-        for row in self._inputs(x):
+        for row in self._inputs(x, self._rows.copy()):
             rows = np.tile(row, (1 + len(columns), 1))
             rows[np.arange(1, len(rows)), list(columns)] = value
-            results = self._solve(rows)
+            results = self._solve(rows, x)
             effects.append(results[1:] - results[0])
         return np.array(effects).swapaxes(0, 1)
 
-    def _inputs(self, x: Floats) -> Floats:
-        rows = self._rows.copy()
-        rows[:, self._pipes] = self._parameters.roughness(x)
-        rows[:, self._demands] = (
-            self._patterns * self._parameters.factors(x)[self._zones][:, self.hours].T
-        )
+    def _inputs(self, x: Floats, rows: Floats, instants: Any = slice(None)) -> Floats:
+        """Put the parameters into these instants' rows."""
+        parameters, plant = self._parameters, self._parameters.plant
+        factors = parameters.factors(x)[:, self.hours].T
+        if len(parameters.knots_s):
+            factors *= np.exp(self._knots @ x[parameters.wander].reshape(factors.shape[1], -1).T)
+        rows[:, self._pipes] = parameters.roughness(x)
+        rows[:, self._demands] = (self._patterns * factors[:, self._zones])[instants]
+        if plant.end > parameters.hourly.stop:
+            speeds = rows[:, self._pumps]
+            rows[:, self._pumps] = np.where(speeds > 0, speeds * np.exp(x[plant.speeds]), speeds)
+            rows[:, self._curves] = np.exp(x[plant.flows])
+            rows[:, self._valves] = plant.valve_settings(x)
         return rows
 
-    def _solve(self, rows: Floats) -> Floats:
+    def _solve(self, rows: Floats, x: Floats) -> Floats:
         self.solves += len(rows)
-        return self._solver.solve(rows)
+        return self._solver.solve(rows) * np.exp(self._inflows @ -x[self._parameters.plant.areas])

@@ -16,7 +16,7 @@ from connectors.times import WEEK_S, format_duration
 from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Floats
 from scheduler_service.site.model import Site
 from scheduler_service.site.sensors import (
-    HYDRAULIC_KINDS,
+    KINDS,
     Kind,
     Sensor,
     plain_sensor,
@@ -90,12 +90,13 @@ class Measurements:
 def parse_column(site: Site, header: str) -> Sensor:
     """From "pressure:J4 [m]". Without a unit it is the model's. Raises ValueError."""
     found = re.fullmatch(r"(\w+)\s*:\s*(.+?)(?:\s*\[(.*)\]|\s+\((.*)\))?", header.strip())
-    if not found or found[1].lower() not in HYDRAULIC_KINDS:
+    if not found or found[1].lower() not in KINDS:
         raise ValueError(
             f"the column {header[:60]!r} is not like pressure:J4 [m], flow:P1 [L/s], level:T1 [m], "
-            "pump:PU1, speed:PU1 [%] or valve:V1"
+            "pump:PU1, speed:PU1 [%], valve:V1 or power:PU1 [kW]"
         )
-    return plain_sensor(site.network, cast(Kind, found[1].lower()), found[2], found[3] or found[4])
+    kind, metered = cast(Kind, found[1].lower()), [*site.meters, *site.pumps]
+    return plain_sensor(site.network, kind, found[2], found[3] or found[4], metered)
 
 
 def read_measurements(site: Site, path: Path) -> Measurements:
@@ -106,8 +107,6 @@ def read_measurements(site: Site, path: Path) -> Measurements:
     timed = TimeTable(path, Calendar(site.zone, site.date_order, time_zero), wanted)
     points: list[Point] = []
     for series in timed.series():
-        if series.header.lower().startswith("power:"):
-            continue
         try:
             sensor = parse_column(site, series.header)
             values = [_in_si(site, sensor, value) for value in series.values]

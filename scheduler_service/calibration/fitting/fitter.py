@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler_service.calibration import diagnosis, screening
-from scheduler_service.calibration.fit import Fit, Mask
-from scheduler_service.calibration.paper_search import paper_search
+from scheduler_service.calibration.fitting import diagnosis, screening, wrong_scales
+from scheduler_service.calibration.fitting.diagnosis import Suspect
+from scheduler_service.calibration.fitting.findings import describe_suspect
+from scheduler_service.calibration.fitting.fit import Fit, Mask
+from scheduler_service.calibration.fitting.paper_search import paper_search
+from scheduler_service.calibration.fitting.scoring import Score
+from scheduler_service.calibration.fitting.study import Study
 from scheduler_service.calibration.result import Finding
-from scheduler_service.calibration.scoring import Score
-from scheduler_service.calibration.study import Study
-from scheduler_service.calibration.write_up import describe_suspect
-from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.search import continuous
 from scheduler_service.search.continuous.task import Task
@@ -54,11 +54,15 @@ class Fitter:
             self._population(live & ~held)
             return self.fit.x
         self._share = 0.65
-        self._least_squares(live & ~held, rng)
+        self._screen_scales(held)
+        self._least_squares(~held, rng)
         trained_x = self.fit.x.copy()
         if held.any():
             self._share = 0.85
-            self._correct(live)
+            self._correct(np.ones_like(held))
+        self._share = 0.9
+        if not self._is_spent() and (fault := self._fault_in_network(self.used)):
+            self.findings.append(describe_suspect(self._study.site, fault))
         return trained_x
 
     def _is_spent(self) -> bool:
@@ -70,8 +74,30 @@ class Fitter:
             or self._fit_options.should_stop()
         )
 
-    def _least_squares(self, training: Mask, rng: np.random.Generator) -> None:
-        fit = self.fit
+    def _screen_scales(self, held: Mask) -> None:
+        study, fit = self._study, self.fit
+        if not (far := wrong_scales.far_sensors(study.seen, study.before, study.live)):
+            return
+        others = study.live & ~held & ~np.isin(range(held.shape[1]), far)
+        if others.any():
+            fit.solve(others)
+        units = study.site.network.units
+        for suspect in list(wrong_scales.judge(fit, units, others, study.live, far)):
+            self._distrust(suspect)
+        fit.restart()
+
+    def _distrust(self, suspect: Suspect) -> None:
+        """Set a gauge's offset free, or leave a sensor out. Raises TooLittleData."""
+        self.findings.append(finding := describe_suspect(self._study.site, suspect))
+        column = [sensor.name for sensor in self._study.seen.sensors].index(suspect.place)
+        if suspect.kind == "offset":
+            self.fit.misplaced.add(column)
+        else:
+            self._study.live[:, column] = False
+            self._study.require_data(f"{finding.message} ")
+
+    def _least_squares(self, scope: Mask, rng: np.random.Generator) -> None:
+        fit, training = self.fit, scope & self._study.live
         fit.solve(training)
         score = Score(self._study.seen, training, 0 * fit.offsets())
         if score.mape(self._study.forward.predict(fit.x)) > max(
@@ -81,23 +107,24 @@ class Fitter:
         rounds = 0 if self._study.boundary.is_measured else 2  # such tanks move with the model
         for _ in range(rounds):
             if not self._is_spent():
-                self._study.follow(parse_network(self._study.parameters.write(fit.x).inp))
+                self._study.follow(self._study.network_at(fit.x))
                 fit.solve(training)
-        self._correct(training, diagnoses=True)
+        self._correct(scope, diagnoses=True)
 
     def _rescue(self, training: Mask, rng: np.random.Generator) -> None:
         """Where least squares stalls far from the data, let the wolves look elsewhere."""
         fit, parameters = self.fit, self._study.parameters
-        offsets = fit.x[len(parameters.prior) :]
+        size = parameters.hourly.stop
+        rest = np.append(parameters.prior[size:], fit.x[len(parameters.prior) :])
         task = Task(
-            lambda x: fit.cost(np.append(x, offsets), training),
-            parameters.lower,
-            parameters.upper,
+            lambda x: fit.cost(np.append(x, rest), training),
+            parameters.lower[:size],
+            parameters.upper[:size],
             _RESCUE_EVALUATIONS,
             self._is_spent,
         )
         continuous.minimise("gwo", task, rng)
-        stalled, fit.x = fit.x, np.append(task.best, offsets)
+        stalled, fit.x = fit.x, np.append(task.best, rest)
         fit.solve(training)
         fit.x = min((stalled, fit.x), key=lambda x: fit.cost(x, training))
 
@@ -126,22 +153,19 @@ class Fitter:
             fit.solve(scope & self.used)
 
     def _diagnose(self, readings: Mask) -> bool:
-        """Report the strongest suspect. True if it is a gauge, whose offset is then set free."""
-        fit, network = self.fit, self._study.site.network
-        most_pipes = int(
-            _CLOSURE_ELEMENT_SOLVES / self._study.elements / len(self._study.seen.time_s)
-        )
-        gauge = diagnosis.misplaced_gauge(fit, readings)
-        fault = diagnosis.fault_in_network(fit, readings, network, most_pipes)
-        suspect = max(filter(None, (gauge, fault)), key=lambda s: s.gain, default=None)
-        if suspect is None:
+        """True if a wrong sensor is the strongest suspect. The fit then begins again."""
+        if (sensor := diagnosis.wrong_sensor(self.fit, readings)) is None:
             return False
-        self.findings.append(describe_suspect(self._study.site, suspect))
-        if suspect is gauge:
-            names = [sensor.name for sensor in self._study.seen.sensors]
-            fit.misplaced.add(names.index(f"pressure:{suspect.element}"))
-            fit.restart()
-        return suspect is gauge
+        if (fault := self._fault_in_network(readings)) and fault.gain > sensor.gain:
+            return False
+        self._distrust(sensor)
+        self.fit.restart()
+        return True
+
+    def _fault_in_network(self, readings: Mask) -> Suspect | None:
+        study = self._study
+        most_pipes = int(_CLOSURE_ELEMENT_SOLVES / study.elements / len(study.seen.time_s))
+        return diagnosis.fault_in_network(self.fit, readings, study.site.network, most_pipes)
 
     def _population(self, training: Mask) -> None:
         options = self._fit_options

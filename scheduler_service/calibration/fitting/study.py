@@ -1,45 +1,71 @@
 """Measurements made ready for a fit: lined up, screened, and set beside the model as it stands."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from connectors.errors import InputError, list_some
-from scheduler_service.calibration import screening
-from scheduler_service.calibration.boundary import Boundary, find_boundary
-from scheduler_service.calibration.forward import Forward
-from scheduler_service.calibration.measurements import Measurements, TooLittleData
-from scheduler_service.calibration.observations import line_up
-from scheduler_service.calibration.parameters import Parameters
+from scheduler_service.calibration.fitting import screening
+from scheduler_service.calibration.fitting.forward import Forward
+from scheduler_service.calibration.fitting.parameters import Parameters
+from scheduler_service.calibration.readings.boundary import Boundary, find_boundary
+from scheduler_service.calibration.readings.measurements import Measurements, Series, TooLittleData
+from scheduler_service.calibration.readings.observations import line_up
 from scheduler_service.calibration.result import Finding
 from scheduler_service.hydraulics.model.network import Network
+from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.site.model import Site
 
-_LEAST_READINGS = 8
+_LEAST_READINGS, _LEAST_SPANS = 8, 12
 _INSTANTS = (72, 336)
 _ELEMENT_INSTANTS = 60_000  # larger networks get fewer instants
 
 
 class Study:
-    def __init__(self, site: Site, measured: Measurements) -> None:
+    def __init__(self, site: Site, measured: Measurements, fits_plant: bool = False) -> None:
         self.site, network = site, site.network
         self.measured = measured = _without_impossible_levels(network, measured)
-        _require_data(sum(len(series.values) for series in measured.of_kind("pressure", "flow")))
         self.elements = len(network.nodes) + len(network.links)
         instants = int(np.clip(_ELEMENT_INSTANTS / self.elements, *_INSTANTS))
         self.seen = seen = line_up(site, measured, instants)
-        self.parameters = Parameters(site, [s.element for s in measured.of_kind("pressure")])
+        self.live = np.isfinite(seen.values)
+        self.require_data()
+        gauges = [series.element for series in measured.of_kind("pressure")]
+        self.parameters = Parameters(site, gauges)
+        if fits_plant:
+            self.parameters = Parameters(site, gauges, site.calibration.plant, seen.time_s[-1])
         self.boundary = self._boundary_of(network)
         self.forward = Forward(site, self.parameters, measured, seen, self.boundary)
         self.before = self.forward.predict(self.parameters.prior)
-        self.live = np.isfinite(seen.values)
         self.findings = [
             *seen.findings,
             *self._leave_out_guesses(),
             *screening.drop_dead_readings(seen, self.before, self.live),
         ]
-        _require_data(int((self.live & ~seen.is_kind("inflow")).sum()))
+        self.require_data()
+
+    @property
+    def known_instants(self) -> NDArray[np.bool_]:
+        """Those at which no speed, valve or source level is a guess."""
+        return ~np.any([np.zeros(len(self.live), bool), *self.boundary.unknown.values()], axis=0)
+
+    def require_data(self, because: str = "") -> None:
+        """Raises TooLittleData."""
+        if not self._has_enough():
+            count = int((self.live & ~self.seen.is_kind("inflow")).sum())
+            raise TooLittleData(
+                f"{because}There are {count} usable pressure and flow readings, and calibration needs "
+                f"{_LEAST_READINGS} or more. Without those it needs half a day of tank levels, at "
+                "least hourly. Two days from several gauges serve best."
+            )
+
+    def _has_enough(self) -> bool:
+        is_inflow = self.seen.is_kind("inflow")
+        spans = self.live[:, is_inflow].any(axis=1).sum()
+        return bool(self.live[:, ~is_inflow].sum() >= _LEAST_READINGS or spans >= _LEAST_SPANS)
 
     def pressure_error_m(self) -> float | None:
         """The median over instants of the gauges' RMS error, which no one spike can move."""
@@ -53,13 +79,28 @@ class Study:
         self.boundary = self._boundary_of(network)
         self.forward.set_boundary(self.boundary.states)
 
-    def predict_with(self, network: Network) -> Floats:
-        """A model at the boundary as now settled, or at its own where tanks were not measured."""
+    def predict_with(self, network: Network, readings: Sequence[tuple[str, str]] = ()) -> Floats:
+        """A model at the boundary as now settled, or at its own where tanks were not measured.
+
+        `readings` are the kinds and places to give, if not the sensors'.
+        """
         boundary = self.boundary if self.boundary.is_measured else self._boundary_of(network)
         other = replace(self.site, network=network, named_zones=())
-        parameters = Parameters(other, [])
-        forward = Forward(other, parameters, self.measured, self.seen, boundary)
-        return forward.predict(parameters.prior)
+        sensors = [
+            Series(*each, np.empty(0), np.empty(0)) for each in readings
+        ] or self.seen.sensors
+        parameters, seen = Parameters(other, []), replace(self.seen, sensors=sensors)
+        values = Forward(other, parameters, self.measured, seen, boundary).predict(parameters.prior)
+        for column, sensor in enumerate(sensors):
+            if sensor.kind == "inflow":  # those readings go by the site's own areas
+                areas_m2 = [
+                    n.tanks[sensor.element].mean_area_m2 for n in (self.site.network, network)
+                ]
+                values[:, column] *= areas_m2[0] / areas_m2[1]
+        return values
+
+    def network_at(self, x: Floats) -> Network:
+        return parse_network(self.parameters.write(x).inp).equipped_like(self.site.network)
 
     def _leave_out_guesses(self) -> list[Finding]:
         """A wrong speed, valve state or source level would be taken for roughness."""
@@ -69,7 +110,7 @@ class Study:
             share = f"{instants.sum()} of {len(instants)}"
             message = f"{name} is not known at {share} instants, which are left out."
             findings.append(Finding(kind="unknown", sensor=name, message=message))
-        if unknown and (self.live & ~self.seen.is_kind("inflow")).sum() < _LEAST_READINGS:
+        if unknown and not self._has_enough():
             raise TooLittleData(
                 f"Readings of {list_some(list(unknown))} are missing for nearly all that time, and "
                 "a guess would bend the roughness. Add them, as columns of a file or as sensors. "
@@ -98,11 +139,3 @@ def _without_impossible_levels(network: Network, measured: Measurements) -> Meas
             series = replace(series, time_s=series.time_s[fine], values=series.values[fine])
         kept.append(series)
     return replace(measured, series=kept)
-
-
-def _require_data(count: int) -> None:
-    if count < _LEAST_READINGS:
-        raise TooLittleData(
-            f"There are {count} usable pressure and flow readings, and calibration needs "
-            f"{_LEAST_READINGS} or more. A day of them from several gauges serves best."
-        )

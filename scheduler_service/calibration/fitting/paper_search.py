@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scheduler_service.calibration.fit import Mask
-from scheduler_service.calibration.scoring import Score
-from scheduler_service.calibration.study import Study
+from scheduler_service.calibration.fitting.fit import Mask
+from scheduler_service.calibration.fitting.scoring import Score
+from scheduler_service.calibration.fitting.study import Study
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.search import continuous
 from scheduler_service.search.continuous.task import Task

@@ -12,19 +12,22 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
-from scheduler_service.calibration.forward import Forward
-from scheduler_service.calibration.observations import Observations
-from scheduler_service.calibration.parameters import Parameters
+from scheduler_service.calibration.fitting import prior
+from scheduler_service.calibration.fitting.forward import Forward
+from scheduler_service.calibration.fitting.parameters import Parameters
+from scheduler_service.calibration.readings.observations import Observations
 from scheduler_service.hydraulics.solving.simulation import Floats
 
 Mask = NDArray[np.bool_]
 
 _FIRST_NOISE = {"pressure": 0.3, "flow": 0.03, "inflow": 0.3}  # m, or shares of the typical flow
-_LEAST_NOISE = {"pressure": 0.003, "flow": 1e-4, "inflow": 0.02}
+_LEAST_NOISE = {"pressure": 0.003, "flow": 1e-4, "inflow": 0.01}
 _ROBUST_FROM = 3.0  # standard deviations, beyond which a residual counts less than its square
 _UNSOLVED = 1e3
 _WRONG_HEIGHT_SD_M = 20.0
 _MOST_ROUNDS, _STEPS_PER_ROUND = 7, 4
+_SAME_SPREAD = 0.3  # of the stated one
+_LEAST_READINGS_FOR_OWN_NOISE = 12
 
 
 class _OutOfBudget(Exception):
@@ -62,13 +65,19 @@ class Fit:
             [np.median(abs(c[c != 0])) if c.any() else 0 for c in np.nan_to_num(seen.values).T]
         )
         self._scales = np.where(seen.is_kind("pressure"), 1.0, np.maximum(typical, 1e-3))
-        self._prior_root = np.linalg.inv(np.linalg.cholesky(parameters.covariance))
+        self._spreads = [spread for spread in parameters.spreads() if len(spread.rows)]
+        self._own_noise = np.ones(len(seen.sensors))  # against that of its kind
+        self.stated_covariance = self._set_prior(np.ones(len(self._spreads)))
         self._slopes: Floats | None = None
         self.is_cut_short = False
 
     @property
     def sigmas(self) -> Floats:
-        return self._scales * [self.noise[sensor.kind] for sensor in self.seen.sensors]
+        return (
+            self._scales
+            * self._own_noise
+            * [self.noise[sensor.kind] for sensor in self.seen.sensors]
+        )
 
     def offsets(self, x: Floats | None = None) -> Floats:
         """By sensor: how much higher it reads than it should."""
@@ -88,7 +97,7 @@ class Fit:
         return float(robust(self.deviations(x)[used]).sum() + (self._prior_residuals(x) ** 2).sum())
 
     def solve(self, used: Mask) -> None:
-        """Take a few steps, estimate the noise from what is left, and repeat until both settle."""
+        """Take a few steps, estimate the noise and the prior afresh, and repeat until all settle."""
         if self._slopes is None:
             self._widen_noise(used)
         for _ in range(_MOST_ROUNDS):
@@ -99,15 +108,18 @@ class Fit:
                 return
             before = dict(self.noise)
             self.estimate_noise(used)
-            if converged and all(0.7 < self.noise[kind] / before[kind] < 1.4 for kind in before):
+            is_settled = self._learn_prior(used) and converged
+            if is_settled and all(0.7 < self.noise[kind] / before[kind] < 1.4 for kind in before):
                 return
 
     def restart(self) -> None:
         self.x, self._slopes = np.zeros(len(self.x)), None
+        self._set_prior(np.ones(len(self._spreads)))
         self.forget_noise()
 
     def forget_noise(self) -> None:
         """Give outliers their say again, so that a fit bent by wrong inputs can leave its rut."""
+        self._own_noise = np.maximum(self._own_noise, 1)
         self.noise = {kind: max(self.noise[kind], first) for kind, first in _FIRST_NOISE.items()}
 
     def linearise(self, used: Mask, afresh: bool = False) -> Linearised:
@@ -120,6 +132,38 @@ class Fit:
         return Linearised(
             weights, np.append(weights * deviations, self._prior_residuals(self.x)), jacobian
         )
+
+    def open_minded(self, used: Mask) -> tuple[Floats, Floats]:
+        """The slopes of all readings, and the parameters' covariance given these and the stated prior."""
+        linear, size = self.linearise(used), len(self.parameters.prior)
+        assert self._slopes is not None
+        readings = linear.jacobian[: len(linear.weights)]
+        priors = np.linalg.inv(self.stated_covariance), np.diag(self._offset_weights() ** 2)
+        return self._slopes, np.linalg.inv(readings.T @ readings + block_diag(*priors))[
+            :size, :size
+        ]
+
+    def _set_prior(self, scales: Floats) -> Floats:
+        covariance = prior.covariance(self._spreads, scales, len(self.parameters.prior))
+        self._prior_scales, self._prior_root = scales, np.linalg.inv(np.linalg.cholesky(covariance))
+        return covariance
+
+    def _learn_prior(self, used: Mask) -> bool:
+        """True if it has hardly changed."""
+        linear, before = self.linearise(used), self._prior_scales
+        readings, size = linear.jacobian[: len(linear.weights)], len(self.parameters.prior)
+        aims = readings @ self.x - linear.residuals[: len(readings)]
+        curvature, pull = readings.T @ readings, readings.T @ aims
+        offsets = curvature[size:, size:] + np.diag(self._offset_weights() ** 2)
+        through_offsets = np.linalg.solve(offsets, curvature[size:, :size]).T
+        self._set_prior(
+            prior.likeliest_scales(
+                self._spreads,
+                curvature[:size, :size] - through_offsets @ curvature[size:, :size],
+                pull[:size] - through_offsets @ pull[size:],
+            )
+        )
+        return bool(abs(np.sqrt(self._prior_scales) - np.sqrt(before)).max() < _SAME_SPREAD)
 
     def _descend(self, used: Mask) -> bool:
         count, lowest = int(used.sum()), np.inf
@@ -170,14 +214,22 @@ class Fit:
         spread = abs(linear.residuals[:count] / linear.weights) / np.sqrt(
             np.maximum(1 - leverage, 1e-3)
         )
-        kinds = np.array([sensor.kind for sensor in self.seen.sensors])[np.nonzero(used)[1]]
+        columns = np.nonzero(used)[1]
+        kinds = np.array([sensor.kind for sensor in self.seen.sensors])[columns]
         informative = (
             self.seen.values[used] != 0
         )  # a stopped pump's flow is exact, and says nothing of noise
         for kind, least in _LEAST_NOISE.items():
             if (mine := (kinds == kind) & informative).sum() >= 4:
-                ratio = np.clip(1.48 * np.median(spread[mine]), 0.1, 10)
-                self.noise[kind] = max(least, self.noise[kind] * float(ratio))
+                ratio = float(np.clip(1.48 * np.median(spread[mine]), 0.1, 10))
+                before, self.noise[kind] = self.noise[kind], max(least, self.noise[kind] * ratio)
+                spread[kinds == kind] *= before / self.noise[kind]
+        for tank in np.flatnonzero(self.seen.is_kind("inflow")):  # its noise goes with its area
+            if (mine := columns == tank).sum() >= _LEAST_READINGS_FOR_OWN_NOISE:
+                own = self._own_noise[tank] * 1.48 * np.median(spread[mine])
+                self._own_noise[tank] = np.clip(
+                    own, _LEAST_NOISE["inflow"] / self.noise["inflow"], 10
+                )
 
     def _widen_noise(self, used: Mask) -> None:
         """Far from the data, no reading may look like an outlier yet."""

@@ -1,0 +1,1 @@
+"""The parameters, and the search for their values."""

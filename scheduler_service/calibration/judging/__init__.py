@@ -1,0 +1,1 @@
+"""How far a fit can be trusted, and what it says about the pumps."""

@@ -1,0 +1,1 @@
+"""What was measured, lined up, and the boundary that it sets."""
