@@ -1,4 +1,4 @@
-"""`calibrate`: fit roughness and demand to measurements."""
+"""`calibrate`: fit the model to measurements."""
 
 import sys
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def calibrate(
         ),
     ] = 1,
 ) -> None:
-    """Fit pipe roughness and hourly demand to measured pressures and flows."""
+    """Fit pipes, pumps, tanks, valves and demand to measurements, and report pump health."""
     outputs = [output, json_path, report]
     if measurements is None:
         if any([*outputs, algorithm != "auto", time_limit, max_evaluations, seed]):
@@ -89,12 +89,16 @@ def calibrate(
 
 
 def _summary(site: "Site", result: "Calibration") -> Iterator[str]:
-    from scheduler_service.calibration.wording import error_rows, sensor_rows, verdict
+    from scheduler_service.calibration import wording
 
-    for rows in (sensor_rows(site, result), error_rows(site, result)):
-        yield from aligned(rows)
-        yield ""
-    yield verdict(result)
+    fit = wording.sensor_rows, wording.error_rows, wording.level_rows
+    for table in (*fit, wording.tank_rows, wording.valve_rows):
+        if rows := table(site, result):
+            yield from (*aligned(rows), "")
+    if rows := wording.pump_rows(site, result):
+        yield from (*aligned(rows), *wording.pump_notes(result), "")
+    yield wording.verdict(result)
+    yield from (f"Doubt: {doubt}" for doubt in result.doubts)
     hours = {
         f"{zone} {n:02}:00": e
         for zone, each in result.multipliers.items()

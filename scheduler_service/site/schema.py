@@ -315,6 +315,7 @@ class Calibration(Table):
     every_s: Annotated[Seconds, _between(1, 52 * WEEK_S)] = Field(WEEK_S, alias="every")
     window_s: Annotated[Seconds, _between(60, 5 * WEEK_S)] = Field(3 * DAY_S, alias="window")
     drift: Quantity = "1 m"
+    level_drift: Percentage = 0.1  # of a tank's range: the RMS error over a day
 
 
 class Forecasting(Table):

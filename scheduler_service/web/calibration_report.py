@@ -4,10 +4,11 @@ from datetime import timedelta
 
 import numpy as np
 
+from scheduler_service.calibration import wording
 from scheduler_service.calibration.calibrator import Calibrated
 from scheduler_service.calibration.result import Estimate
-from scheduler_service.calibration.wording import error_rows, sensor_rows, shown_unit, verdict
 from scheduler_service.site.model import Site
+from scheduler_service.web.change_map import change_map
 from scheduler_service.web.charts import Chart, Trace, chart
 from scheduler_service.web.pages import render
 
@@ -19,9 +20,17 @@ def calibration_report(site: Site, calibrated: Calibrated) -> str:
         result=result,
         start=result.start.astimezone(site.zone),
         end=result.end.astimezone(site.zone),
-        verdict=verdict(result),
-        errors=error_rows(site, result),
-        sensors=sensor_rows(site, result),
+        verdict=wording.verdict(result),
+        cautions=[*result.doubts, *wording.left_out(site, result)],
+        errors=wording.error_rows(site, result),
+        levels=wording.level_rows(site, result),
+        pumps=wording.pump_rows(site, result),
+        pump_notes=list(wording.pump_notes(result)),
+        map=change_map(site, result),
+        tanks=wording.tank_rows(site, result),
+        valves=wording.valve_rows(site, result),
+        sensors=wording.sensor_rows(site, result),
+        has_inflows=calibrated.seen.is_kind("inflow").any(),
         sensor_charts=[_sensor_chart(site, calibrated, n) for n in range(len(result.sensors))],
         demand_charts=[_demand_chart(*zone) for zone in result.multipliers.items()],
     )
@@ -29,7 +38,7 @@ def calibration_report(site: Site, calibrated: Calibrated) -> str:
 
 def _sensor_chart(site: Site, calibrated: Calibrated, column: int) -> Chart:
     time_s, sensor = calibrated.seen.time_s, calibrated.seen.sensors[column]
-    unit, si_per_unit = shown_unit(site, sensor.name)
+    unit, si_per_unit = wording.shown_unit(site, sensor.name)
     offset = calibrated.result.sensors[sensor.name].offset
     values, used = calibrated.seen.values[:, column] - offset, calibrated.used[:, column]
     series = {
@@ -45,7 +54,8 @@ def _sensor_chart(site: Site, calibrated: Calibrated, column: int) -> Chart:
         for at_s in time_s[np.arange(4) * len(time_s) // 4]
     ]
     traces = [Trace(name, time_s, y / si_per_unit) for name, y in series.items()]
-    return chart(f"{sensor.name}, {unit}{', less its offset' if offset else ''}", traces, labels)
+    name = wording.sensor_label(site, sensor.name)
+    return chart(f"{name}, {unit}{', less its offset' if offset else ''}", traces, labels)
 
 
 def _demand_chart(zone: str, hours: list[Estimate]) -> Chart:

@@ -9,7 +9,13 @@ import numpy as np
 from connectors.errors import list_some, sentence
 from connectors.times import format_duration
 from scheduler_service.calibration.result import Calibration
-from scheduler_service.calibration.wording import error_rows, sensor_rows
+from scheduler_service.calibration.wording import (
+    error_rows,
+    level_rows,
+    pump_notes,
+    pump_rows,
+    sensor_rows,
+)
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.results.equipment_wording import spells, state_words
 from scheduler_service.planning.results.wording import costs, money
@@ -67,7 +73,11 @@ def operator_page(state: OperatorState) -> str:
         plans=page.plan_rows(),
         calibration=state.calibration,
         calibrated_at=state.calibration and page.when(state.calibration["time"]),
-        fit=[error_rows(state.site, fit), sensor_rows(state.site, fit)] if fit else [],
+        fit=[rows(state.site, fit) for rows in (level_rows, error_rows, sensor_rows)]
+        if fit
+        else [],
+        pump_health=pump_rows(state.site, fit) if fit else [],
+        pump_notes=list(pump_notes(fit)) if fit else [],
     )
 
 

@@ -1,4 +1,4 @@
-"""Decide when to calibrate, and whether to adopt the result. Like the controller, it is ticked."""
+"""Run a calibration when one is due, and decide whether to adopt it. It is ticked."""
 
 import os
 import time
@@ -6,11 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
 from connectors.errors import InputError, sentence
 from connectors.times import format_utc
 from scheduler_service.calibration.result import Calibration
+from scheduler_service.calibration.wording import left_out, refusal
+from scheduler_service.daemon.control.calibration_timing import CalibrationTiming, Due
 from scheduler_service.daemon.control.controller import Clock, Controller
 from scheduler_service.daemon.control.publisher import Broadcast, Json
 from scheduler_service.daemon.control.triggers import Cause
@@ -25,8 +26,7 @@ from scheduler_service.daemon.storage.store import StoreError
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.search.workers import LocalWorkers, Workers
 
-_CHECK_EVERY, _DRIFT_PAUSE = timedelta(hours=1), timedelta(hours=6)
-_LONGEST_DRIFT_PAUSE = timedelta(days=4)
+_TO_CHECK_ON_SITE = ("leak", "closed", "offset", "frozen", "scale")  # kinds of finding
 _GRACE_S = 300.0  # for starting, compiling and reading the history, on a busy machine
 _NICENESS = 19  # below the searches, so that no plan waits
 _TIME_LIMITS_ALLOWED = 2
@@ -34,7 +34,7 @@ _TIME_LIMITS_ALLOWED = 2
 
 @dataclass(frozen=True)
 class _Job:
-    reason: str
+    due: Due
     command: CalibrateCommand | None
     process: Workers
     future: Future[CalibrationResult | None]
@@ -61,11 +61,7 @@ class Recalibrator:
         self._writer, self._publisher, self._events = writer, publisher, controller.events
         self._open_process = open_process
         self._job: _Job | None = None
-        self._checked_at = now = clock()
-        self._tried_at = Fact(writer, "calibrated_at", datetime, now)
-        self._tried_at.save()
-        self._drift_pause = timedelta()
-        self._has_new_readings = self._is_owed = False
+        self._timing = CalibrationTiming(writer, clock())
         self._latest: Fact[Json | None] = Fact(writer, "calibration", Json | None, None)
         self.announce_again()
         self._notice_replacement()
@@ -80,7 +76,7 @@ class Recalibrator:
         return self._job is not None
 
     def note(self, reading: Reading) -> None:
-        self._has_new_readings |= reading.kind == "pressure"
+        self._timing.note(reading)
 
     def handle(self, command: CalibrateCommand | RollbackCommand) -> None:
         if isinstance(command, RollbackCommand):
@@ -88,29 +84,15 @@ class Recalibrator:
         elif self._job is not None:
             self._publisher.refuse(command.name, command.id, "a calibration is already running")
         else:
-            self._start("a request", command)
+            self._start(Due("a request"), command)
 
     def tick(self) -> None:
         if self._job is not None:
             self._collect(self._job)
             return
-        site, now = self._models.source, self._clock()
-        if not site.calibration.automatic or abs(now - self._checked_at) < _CHECK_EVERY:
-            return
-        has_historian = any(s.kind == "pressure" and s.history for s in site.sensors)
-        if not (self._has_new_readings or has_historian):
-            return
-        self._checked_at, self._has_new_readings, since = (
-            now,
-            False,
-            abs(now - self._tried_at.value),
-        )
-        if self._is_owed:
-            self._start("a new model file")
-        elif since.total_seconds() >= site.calibration.every_s:
-            self._start("the schedule")
-        elif since >= self._drift_pause:
-            self._start("drifting pressures", only_if_drifting=True)
+        trusts_levels = not any(each.doubt for each in self._controller.estimates.values())
+        if due := self._timing.take_due(self._models.source, trusts_levels, self._clock()):
+            self._start(due)
 
     def note_reload(self) -> None:
         self.cancel("the site was reloaded")
@@ -130,7 +112,7 @@ class Recalibrator:
 
     def _notice_replacement(self) -> None:
         if self._models.is_outdated:
-            self._is_owed = True
+            self._timing.is_owed = True
             with suppress(StoreError):  # then it is noticed again after a restart
                 self._models.use(0)
             verdict = (
@@ -138,21 +120,17 @@ class Recalibrator:
             )
             self._publish("model_replaced", "a new model file", verdict)
 
-    def _start(
-        self, reason: str, command: CalibrateCommand | None = None, only_if_drifting: bool = False
-    ) -> None:
+    def _start(self, due: Due, command: CalibrateCommand | None = None) -> None:
         source, given = self._models.source, command.readings if command else ()
         unsaved = tuple(self._writer.unsaved_readings)
         request = CalibrationRequest(
-            source, self._models.site, self._clock(), given, only_if_drifting, unsaved
+            source, self._models.site, self._clock(), given, due.only_if_drifting, unsaved
         )
         deadline = (
             time.monotonic() + _TIME_LIMITS_ALLOWED * source.calibration.time_limit_s + _GRACE_S
         )
         process = self._open_process()
-        self._job = _Job(
-            reason, command, process, process.submit(run_calibration, request), deadline
-        )
+        self._job = _Job(due, command, process, process.submit(run_calibration, request), deadline)
 
     def _collect(self, job: _Job) -> None:
         # Adoption would restart a search that is under way, so the result waits for its end.
@@ -163,7 +141,7 @@ class Recalibrator:
             if (fitted := job.future.result(timeout=0)) is not None:
                 self._judge(job, fitted)
             else:
-                self._drift_pause = timedelta()
+                self._timing.note_calm(self._clock())
         except TimeoutError:
             self._fail(job, "the calibration hung and was stopped")
         except BrokenExecutor:
@@ -177,31 +155,30 @@ class Recalibrator:
 
     def _judge(self, job: _Job, fitted: CalibrationResult) -> None:
         result = fitted.result
-        adopted = result.held_out is not None and result.improved and not result.suspects_fault
-        if adopted:
+        if adopted := result.is_adoptable:
             self._models.adopt(fitted.model, self._clock())
             self._controller.change_site(self._models.site, Cause.CALIBRATION)
             verdict = f"Adopted as model version {self._models.site.model_version}."
-        elif result.suspects_fault:
-            verdict = "Not adopted, because the readings point to a leak or a closed valve."
         else:
-            verdict = "Not adopted: on held-out readings it is no better than the model in use."
+            verdict = refusal(result)
+        verdict = " ".join([verdict, *left_out(self._models.source, result)])
         for finding in result.findings:
-            if finding.kind in ("leak", "closed", "offset", "frozen"):
+            if finding.kind in _TO_CHECK_ON_SITE:
                 self._events.add(
                     "calibration_finding", finding.message, kind=finding.kind, sensor=finding.sensor
                 )
-        self._note_attempt()
-        self._is_owed = False
-        document = self._publish("calibrated", job.reason, verdict, result, adopted)
+        self._timing.note_attempt(self._clock(), fitted.drift)
+        self._timing.is_owed = False
+        reason = f"drifting {fitted.drift}" if fitted.drift else job.due.reason
+        document = self._publish("calibrated", reason, verdict, result, adopted)
         if job.command is not None:
             self._publisher.answer(job.command.name, job.command.id, _summary(document))
 
     def _fail(self, job: _Job, problem: str) -> None:
         self._events.add("calibration_failed", f"No calibration: {sentence(problem)}")
         if job.command is None:
-            self._note_attempt()
-            self._is_owed = False
+            self._timing.note_attempt(self._clock(), next(iter(job.due.only_if_drifting), None))
+            self._timing.is_owed = False
         else:
             self._publisher.refuse(job.command.name, job.command.id, problem)
 
@@ -213,16 +190,11 @@ class Recalibrator:
             return
         self.cancel("the model was rolled back")
         self._controller.change_site(self._models.site, Cause.ROLLBACK)
-        self._note_attempt()
+        self._timing.note_attempt(self._clock())
         verdict = f"Model version {self._models.site.model_version} is in use again."
         self._publisher.answer(
             command.name, command.id, _summary(self._publish("rolled_back", "a rollback", verdict))
         )
-
-    def _note_attempt(self) -> None:
-        """A drift that no fit cures is tried ever less often."""
-        self._tried_at.set(self._clock())
-        self._drift_pause = min(max(2 * self._drift_pause, _DRIFT_PAUSE), _LONGEST_DRIFT_PAUSE)
 
     def _publish(
         self,

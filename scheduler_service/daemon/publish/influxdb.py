@@ -10,6 +10,7 @@ from connectors.influx import Influx, InfluxError, line
 from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.publish.calibration_points import calibration_points
 from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.store import Store, StoreError
 from scheduler_service.hydraulics.solving.simulation import valve_number
@@ -117,13 +118,9 @@ class InfluxPublisher(Publisher):
         self._add("status", {}, fields, self._new_stamp())
 
     def calibration(self, document: Json) -> None:
-        result = document["result"] or {}
         moment = _numbered(datetime.fromisoformat(document["time"]), document["model_version"])
-        fields = {key: document[key] for key in ("adopted", "model_version", "reason")}
-        self._add("calibration", {}, fields | (result.get("held_out") or {}), moment)
-        for name, group in result.get("roughness", {}).items():
-            fields = {key: group[key] for key in ("value", "uncertainty")}
-            self._add("roughness", {"group": name}, fields, moment)
+        for name, tags, fields in calibration_points(document):
+            self._add(name, tags, fields, moment)
 
     def event(self, event: Json) -> None:
         fields = {"message": event["message"]}

@@ -44,9 +44,11 @@ class OutflowErrors:
         self._means: Fact[dict[str, _Mean]] = Fact(writer, "outflow_errors", dict[str, _Mean], {})
         self._model = Fact(writer, "outflow_errors_model", str, "")
         self._samples: dict[str, _Sample] = {}
+        self._model_version = 0
 
     def reconcile(self, site: Site) -> None:
         """The errors belong to one model, and are learnt again for another."""
+        self._model_version = site.model_version
         if self._model.value != site.network.digest:
             self._model.set(site.network.digest)
             self._means.set({})
@@ -63,6 +65,8 @@ class OutflowErrors:
         return found
 
     def expect(self, plan: Plan | None, movements: Mapping[str, Movement], seconds: float) -> None:
+        if plan is not None and plan.model_version != self._model_version:
+            self._samples.clear()  # they would show the old model's error, which the new one cures
         for name, sample in self._samples.items():
             sample.expected_m += movements[name].rise_m
             sample.unplanned_s += 0 if movements[name].is_as_planned else seconds
