@@ -1,6 +1,9 @@
 """Backtest four networks on the default plant, and a worn C-Town for the steadiness of its plans.
 
 python -m benchmarks.backtest DATA OUTPUT [--days 14] [--seeds 3] [--networks NAME ...]
+
+With --calibration-gain, a worn plant is run with calibration on and off instead. Each plan then has a
+number of evaluations, so that the result does not depend on the machine.
 """
 
 import argparse
@@ -23,6 +26,11 @@ WORN_SECONDS_A_DAY = 200
 WORN_PLANT = (
     "--pump-wear 4% --demand-bias 5% --demand-error 0 --roughness-error 0 --tank-area-error 0 "
     "--gauge-fault none --no-noise --no-trip --no-burst --no-backstop"
+)
+GAIN_NETWORKS = ["example", "van_zyl"]
+GAIN_PLANT = (
+    "--pump-wear 5% --tank-area-error 10% --gauge-fault none --no-trip --no-burst "
+    "--start 2026-06-01T00:00Z"
 )
 
 
@@ -100,6 +108,47 @@ def worn_cells(result: dict) -> dict[str, str]:
     }
 
 
+def gain_cells(off: dict, on: dict) -> dict[str, str]:
+    def both(part: str, key: str, style: str) -> str:
+        return f"{off[part][key]:{style}} → {on[part][key]:{style}}"
+
+    return {
+        "Models adopted": str(on["control"]["calibrations_adopted"]),
+        "Plans": both("control", "plans", "d"),
+        "Changes within 12 h": both("control", "plan_changes", "d"),
+        "Within 4 h": both("control", "plan_changes_within_4h", "d"),
+        "Hours outside the band": both("advised", "hours_outside_tank_limits", ".1f"),
+        "Cost": both("advised", "cost", ",.0f"),
+    }
+
+
+def print_calibration_gain(given: argparse.Namespace, sites: dict[str, Path]) -> None:
+    budget = ["--days", given.gain_days, "--max-evaluations", given.gain_evaluations]
+    with ThreadPoolExecutor(given.jobs) as pool:
+        pairs = {
+            (name, seed): [
+                pool.submit(
+                    run,
+                    site,
+                    given.output / f"{name}-{seed}-{mode}",
+                    [*budget, *GAIN_PLANT.split(), f"--{mode}", "--seed", seed],
+                )
+                for mode in ("no-calibration", "calibration")
+            ]
+            for name, site in sites.items()
+            for seed in range(given.seeds)
+        }
+    rows = []
+    for (name, seed), futures in pairs.items():
+        off, on = (future.result() for future in futures)
+        if off is None or on is None:
+            print(f"{name}, seed {seed}, gave no result. See {name}-{seed}-*.log.\n")
+        else:
+            rows.append({"Network": name, "Seed": str(seed)} | gain_cells(off, on))
+    print("Calibration off → on\n")
+    print_table(rows)
+
+
 def beside_own(result: dict, key: str, style: str = ".1f") -> str:
     return f"{result['advised'][key]:{style}} ({result['baseline'][key]:{style}})"
 
@@ -114,7 +163,7 @@ def parse_arguments() -> argparse.Namespace:
     parser, names = argparse.ArgumentParser(description=__doc__), [WORN, *CASES]
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--networks", nargs="+", choices=names, default=names)
+    parser.add_argument("--networks", nargs="+", choices=names)
     parser.add_argument("--days", type=float, default=14)
     parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")
     parser.add_argument(
@@ -125,12 +174,20 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--foresight", action="store_true", help="takes twice as long")
     parser.add_argument("--no-calibration", action="store_true")
     parser.add_argument("--jobs", type=int, default=2, help="backtests at a time, on a core each")
-    return parser.parse_args()
+    parser.add_argument("--calibration-gain", action="store_true")
+    parser.add_argument("--gain-days", type=float, default=6)
+    parser.add_argument("--gain-evaluations", type=int, default=300, help="for each plan")
+    given = parser.parse_args()
+    given.networks = given.networks or (GAIN_NETWORKS if given.calibration_gain else names)
+    return given
 
 
 def main(given: argparse.Namespace) -> None:
     given.output.mkdir(parents=True, exist_ok=True)
     sites = {name: write_site(given.data, given.output, name) for name in given.networks}
+    if given.calibration_gain:
+        print_calibration_gain(given, sites)
+        return
     with ThreadPoolExecutor(given.jobs) as pool:
         results = {
             (name, seed): pool.submit(

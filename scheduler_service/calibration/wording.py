@@ -119,7 +119,7 @@ def valve_rows(site: Site, result: Calibration) -> Rows:
         prior, value, spread = (
             m / units.m_per_pressure for m in (valve.prior, valve.value, valve.uncertainty)
         )
-        fitted = _qualified(f"{value:.1f} ± {spread:.1f}", valve)
+        fitted = _qualified(f"{value:.1f} ± {max(spread, 0.1):.1f}", valve)
         rows.append([site.link_label(name), f"{prior:.1f}", fitted])
     return [["Valve", f"Setting in the model, {units.pressure}", "Fitted"], *rows] if rows else []
 
@@ -145,17 +145,22 @@ def pump_notes(result: Calibration) -> Iterator[str]:
             "Losses are against the curves in your model file, ± one standard deviation. A year's "
             "wear supposes that the pump runs as it did in this period."
         )
-    if not all(map(_is_efficiency_known, ran)):
+    if any(pump.efficiency is None for pump in ran):
         yield (
-            "* Assumed, because no power meter shows this pump's efficiency. Without a meter, it "
-            "is taken to draw the power that a new pump would at that flow."
+            "* Assumed. Where power is not metered, a pump is taken to draw what a new one would "
+            "at that flow."
+        )
+    if any(pump.efficiency and not pump.efficiency.determined for pump in ran):
+        yield (
+            "An efficiency is not determined where the meter cannot tell that pump from its other "
+            "loads. Its kWh/m³ is then a rough figure."
         )
 
 
 def _pump_cells(pump: PumpFit, flow_per_lps: float) -> list[str]:
     if (health := pump.health) is None:
         return ["did not run", *[""] * 6]
-    mark, efficiency = "" if _is_efficiency_known(pump) else "*", "not metered"
+    mark, efficiency = "" if pump.efficiency else "*", "not metered"
     if pump.efficiency and health.efficiency_loss_percent is not None:
         efficiency = _percent(health.efficiency_loss_percent / 100, pump.efficiency)
     flow, off_best = health.flow_lps * flow_per_lps, health.off_best_flow_percent
@@ -173,23 +178,18 @@ def _pump_cells(pump: PumpFit, flow_per_lps: float) -> list[str]:
 def _wear(pump: PumpFit, mark: str) -> str:
     """No sum is put on a loss that may be the fit's own error."""
     assert pump.health is not None
-    known = [each for each in (pump.head, pump.efficiency) if each and each.determined]
-    if not known:
+    if not (pump.efficiency or pump.head).determined:
         return _UNKNOWN
-    if not any(has_moved(each) and each.value < 1 for each in known):
+    if not any(e and has_moved(e) and e.value < 1 for e in (pump.head, pump.efficiency)):
         return "none found"
     if (cost := pump.health.wear_cost_per_year) is None:
         return f"{pump.health.wear_kwh_per_year:,.0f} kWh{mark}"
     return f"{cost:,.0f}{mark}"
 
 
-def _is_efficiency_known(pump: PumpFit) -> bool:
-    return pump.efficiency is not None and pump.efficiency.determined
-
-
 def _percent(share: float, estimate: Estimate, style: str = ".1f") -> str:
     value = round(100 * share, 1) + 0.0  # which leaves no negative zero
-    return _qualified(f"{value:{style}} ± {100 * estimate.uncertainty:.1f}%", estimate)
+    return _qualified(f"{value:{style}} ± {max(100 * estimate.uncertainty, 0.1):.1f}%", estimate)
 
 
 def _qualified(text: str, estimate: Estimate) -> str:

@@ -11,8 +11,8 @@ from scheduler_service.web.network_map import WIDTH, Layout, Point, lay_out
 
 _LEAST_CHANGE, _WIDEST_CHANGE = 0.03, 0.4  # of roughness, as a logarithm
 _ROUGHER = {"H-W": -1, "C-M": 1, "D-W": 1 / 7}  # so that a like change in head loss looks alike
-_THIN, _WIDE = 1.5, 8.0
-_MOST_LABELS, _LINE_HEIGHT, _LETTER_WIDTH, _GAP = 30, 16, 7, 13
+_THIN, _WIDE = 1.5, 6.0
+_MOST_LABELS, _LINE_HEIGHT, _LETTER_WIDTH, _GAP = 30, 16, 8, 13
 _SHAPES = {
     "source": "m-7 -7h14v14h-14z",
     "gauge": "m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0",

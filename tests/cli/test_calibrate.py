@@ -1,10 +1,13 @@
 import json
+import re
+from html import escape
 from html.parser import HTMLParser
 
 import pytest
 
 from connectors.errors import InputError
 from scheduler_service.calibration.readings.measurements import read_measurements
+from scheduler_service.simulation.plant.departures import with_slow_pumps, with_tank_areas
 from scheduler_service.site.load import load_site
 from tests.support.servers import run_command
 from tests.support.sites import make_site
@@ -36,9 +39,32 @@ def test_calibrate_prints_errors_and_writes_its_three_files(tmp_path):
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, _: tags.append(tag)
     parser.feed((tmp_path / "c.html").read_text())
-    assert (tags.count("svg"), tags.count("script")) == (4, 0)
+    assert (tags.count("figure"), tags.count("script")) == (4, 0)
     refused = run_command("calibrate", "town.inp", "m.csv", "--output", "town.inp", cwd=tmp_path)
     assert (refused.returncode, "already an input" in refused.stderr) == (2, True)
+
+
+def test_worn_plant_is_reported_by_its_labels_and_on_the_map(tmp_path):
+    site = make_site(tmp_path, f"[pumps.A]\nlabel = '{HOSTILE}'\n[tanks.Tower]\nlabel = 'Hill'")
+    real = with_tank_areas(with_slow_pumps(site.network, 0.04), {"Tower": 1.2})
+    truth = record(site, real, 48, 900, ["A", "Feed"])
+    keys = [("level", "Tower"), ("pump", "A"), ("pump", "B"), ("flow", "A"), ("flow", "Feed")]
+    header = "time,level:Tower,pump:A,pump:B,flow:A [m3/s],flow:Feed [m3/s]"
+    rows = [
+        ",".join([f"{s // 3600}:{s // 60 % 60:02}", *(f"{truth.values[k][n]:.5f}" for k in keys)])
+        for n, s in enumerate(truth.time_s)
+    ]
+    (tmp_path / "m.csv").write_text("\n".join([header, *rows]))
+    done = run_command("calibrate", site.path, "m.csv", "--report", "c.html", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert re.search(rf"(?m)^{HOSTILE} .*%  +not metered +0\.\d+\* .*\d\*$", done.stdout)
+    assert re.search(r"(?m)^B +did not run$", done.stdout)
+    assert re.search(r"Level up to 24 h ahead.*\nHill +\d\.\d\d m +0\.0\d m", done.stdout)
+    report = (tmp_path / "c.html").read_text()
+    pump, tank = re.findall(r'<text class="change".*?>(.*)</text>', report)
+    assert re.fullmatch(rf"{re.escape(escape(HOSTILE))}: head -\d+%", pump)
+    assert re.fullmatch(r"Hill: area \+(19|20|21)%", tank)
+    assert HOSTILE not in report
 
 
 @pytest.mark.parametrize(
