@@ -38,7 +38,8 @@ def rough(site):
 def two_days(site, real, before):
     """What the sensors read, in SI, until that midnight."""
     truth, shift = record(site, real, 48, 1800, ["Feed"]), before - timedelta(days=2) - MONDAY
-    points = truth.points(list(truth.values), pressure_sd_m=0.03, flow_sd=0.005)
+    sensors = [sensor for sensor in truth.values if sensor[0] != "power"]
+    points = truth.points(sensors, pressure_sd_m=0.03, flow_sd=0.005)
     return [(kind, name, time + shift, value) for kind, name, time, value in points]
 
 
