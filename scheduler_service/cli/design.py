@@ -54,7 +54,12 @@ def design(
     csv_path: Annotated[Path | None, options.file("--csv", "Write a row for each pipe.")] = None,
     report: options.Report = None,
     algorithm: Annotated[
-        str, typer.Option(metavar="NAME", help="auto, krill, abc, improved-abc or hbmo.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="auto, krill, abc, improved-abc or hbmo. krill-paper, abc-paper and "
+            "improved-abc-paper have their papers' own settings.",
+        ),
     ] = "auto",
     encoding: options.Encoding = None,
     time_limit: Annotated[float | None, options.seconds(f"Default: {_TIME_LIMIT_S:g}.")] = None,

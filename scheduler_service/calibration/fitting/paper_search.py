@@ -32,7 +32,7 @@ def paper_search(
         lambda values: score.mape(study.forward.predict(x_of(values))),
         lower,
         upper,
-        max_evaluations,
+        max_evaluations or continuous.CALIBRATION_ALGORITHMS[algorithm].evaluations,
         should_stop,
     )
     continuous.minimise(algorithm, task, np.random.default_rng(seed))

@@ -1,42 +1,68 @@
-"""Population searches over a box of real numbers.
+"""Population searches over a box of real numbers, from papers on calibration and on pipe sizing.
 
-The calibration algorithms are the five that Attarzadeh, Ziaei, Davary and Fallah Choulabi (2022)
-compared, with the defaults of that paper's table 7.
+A name that ends in `-paper` has its paper's stated settings. The plain name has settings that do
+better with as many evaluations; docs/papers.md compares the two.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler_service.search.continuous.bee_colony import bee_colony, improved_bee_colony
-from scheduler_service.search.continuous.bee_mating import bee_mating
-from scheduler_service.search.continuous.genetic import genetic
-from scheduler_service.search.continuous.grey_wolves import grey_wolves
-from scheduler_service.search.continuous.imperialists import imperialists
-from scheduler_service.search.continuous.krill_herd import krill_herd
-from scheduler_service.search.continuous.simulated_annealing import simulated_annealing
+from scheduler_service.search.continuous import (
+    bee_colony,
+    bee_mating,
+    genetic,
+    grey_wolves,
+    imperialists,
+    krill_herd,
+    simulated_annealing,
+    weeds,
+)
 from scheduler_service.search.continuous.task import Task, Terminated
-from scheduler_service.search.continuous.weeds import weeds
 
-Algorithm = Callable[[Task, np.random.Generator], None]
+Search = Callable[[Task, np.random.Generator], None]
 
-CALIBRATION_ALGORITHMS: dict[str, Algorithm] = {
-    "gwo": grey_wolves,
-    "iwo": weeds,
-    "ga": genetic,
-    "ica": imperialists,
-    "sa": simulated_annealing,
+
+@dataclass(frozen=True)
+class Algorithm:
+    search: Search
+    evaluations: int  # in one of its paper's runs
+    is_as_stated: bool = False
+
+
+def _both(name: str, default: Search, stated: Search, evaluations: int) -> dict[str, Algorithm]:
+    return {
+        name: Algorithm(default, evaluations),
+        f"{name}-paper": Algorithm(stated, evaluations, is_as_stated=True),
+    }
+
+
+# The evaluations are from table 8 of Attarzadeh, Ziaei, Davary and Fallah Choulabi (2022).
+CALIBRATION_ALGORITHMS = {
+    **_both("gwo", grey_wolves.grey_wolves, grey_wolves.stated_grey_wolves, 20_200),
+    **_both("iwo", weeds.weeds, weeds.stated_weeds, 26_085),
+    **_both("ga", genetic.genetic, genetic.stated_genetic, 11_100),
+    **_both("ica", imperialists.imperialists, imperialists.stated_imperialists, 12_071),
+    **_both(
+        "sa",
+        simulated_annealing.simulated_annealing,
+        simulated_annealing.stated_simulated_annealing,
+        50_100,
+    ),
 }
-SIZING_ALGORITHMS: dict[str, Algorithm] = {
-    "krill": krill_herd,
-    "abc": bee_colony,
-    "improved-abc": improved_bee_colony,
-    "hbmo": bee_mating,
+SIZING_ALGORITHMS = {
+    **_both("krill", krill_herd.krill_herd, krill_herd.stated_krill_herd, 68_000),
+    **_both("abc", bee_colony.bee_colony, bee_colony.stated_bee_colony, 8000),
+    **_both(
+        "improved-abc", bee_colony.improved_bee_colony, bee_colony.stated_improved_bee_colony, 8000
+    ),
+    "hbmo": Algorithm(bee_mating.bee_mating, 8000),  # its paper states no settings and no budget
 }
 
 
 def minimise(algorithm: str, task: Task, rng: np.random.Generator) -> None:
     """The task then holds the best point."""
     with suppress(Terminated):
-        (CALIBRATION_ALGORITHMS | SIZING_ALGORITHMS)[algorithm](task, rng)
+        (CALIBRATION_ALGORITHMS | SIZING_ALGORITHMS)[algorithm].search(task, rng)

@@ -1,66 +1,101 @@
 """The artificial bee colony (Karaboga and Basturk 2007), and Najarzadegan and Moeini's improvement.
 
-The settings are those of the latter paper for New York's tunnels.
+The employed bees fly together, and then the onlookers. The improved colony has unequal groups, a
+radius that shrinks, and a shock that renews its worse half when it is stuck.
 """
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler_service.search.continuous.task import Points, Task
+from scheduler_service.search.continuous.steps import Rows, others, so_many_genes, some_genes
+from scheduler_service.search.continuous.task import Points, Task, roulette
 
-_BEES, _LIMIT = 100, 100
-_FIRST_RADIUS, _SHRINKING = 4.0, 0.9
-_EMPLOYED_SHARE, _SHOCK_AFTER = 0.3, 15  # the paper leaves these two open
-
-
-def bee_colony(task: Task, rng: np.random.Generator) -> None:
-    colony = _Colony(task, rng, _BEES // 2, changed=7)
-    for _ in task.progress():
-        colony.forage(radius=1.0)
+_SHRINKING = 0.9  # of the radius, in each cycle
+_GENES_CHANGED, _SELECTION_PRESSURE = 0.4, 3.0  # chosen by trial, like the default colonies
 
 
-def improved_bee_colony(task: Task, rng: np.random.Generator) -> None:
-    """Unequal groups, a radius that shrinks, and a shock that renews the worse half when stuck."""
-    colony = _Colony(task, rng, round(_BEES * _EMPLOYED_SHARE), changed=5)
-    radius, stuck_for = _FIRST_RADIUS, 0
-    for _ in task.progress():
-        before = task.best_cost
-        colony.forage(radius)
-        radius, stuck_for = radius * _SHRINKING, 0 if task.best_cost < before else stuck_for + 1
-        if stuck_for >= _SHOCK_AFTER:
-            colony.renew(np.argsort(colony.costs)[len(colony.costs) // 2 :])
-            radius, stuck_for = _FIRST_RADIUS, 0
+@dataclass(frozen=True, kw_only=True)
+class Colony:
+    employed: int
+    onlookers: int
+    limit: int = 100  # failures, after which a scout replaces a source
+    changed: int | None = None  # genes in each visit; None for a share of them
+    by_rank: bool = True  # how onlookers choose; otherwise by nectar
+    stray: float = 0.0  # of the range: a random step in about one gene, which frees a settled one
+    pull: float = 0.0  # of an onlooker towards the best source
+    first_radius: float = 1.0
+    last_radius: float = 1.0
+    shock_after: float = math.inf  # cycles without a gain
+
+    def __call__(self, task: Task, rng: np.random.Generator) -> None:
+        sources, radius, stuck_for = _Sources(self, task, rng), self.first_radius, 0
+        for _ in task.progress():
+            before = sources.costs.min()
+            sources.visit(np.arange(self.employed), radius, pull=0)
+            sources.visit(sources.chosen_by_onlookers(), radius, self.pull)
+            radius = max(radius * _SHRINKING, self.last_radius)
+            stuck_for = 0 if sources.costs.min() < before else stuck_for + 1
+            if stuck_for >= self.shock_after:
+                sources.renew(np.argsort(sources.costs)[self.employed // 2 :])
+                radius, stuck_for = self.first_radius, 0
+            elif sources.failures.max() > self.limit:
+                sources.renew(np.array([sources.failures.argmax()]))
 
 
-class _Colony:
-    def __init__(self, task: Task, rng: np.random.Generator, employed: int, changed: int) -> None:
-        self._task, self._rng, self._changed = task, rng, changed
-        self._sources = task.random(rng, employed)
-        self.costs = task.evaluate(self._sources)
-        self._failures = np.zeros(employed, dtype=int)
+bee_colony = Colony(employed=10, onlookers=10, limit=1000, stray=0.05)
+improved_bee_colony = Colony(
+    employed=16, onlookers=32, stray=0.05, pull=1.5, first_radius=1.5, shock_after=40
+)
+# The paper's table 2, for New York. It leaves open the improved groups and when the shock comes.
+stated_bee_colony = Colony(employed=50, onlookers=50, changed=7, by_rank=False)
+stated_improved_bee_colony = Colony(
+    employed=30,
+    onlookers=70,
+    changed=5,
+    by_rank=False,
+    first_radius=4.0,
+    last_radius=0.0,
+    shock_after=15,
+)
 
-    def forage(self, radius: float) -> None:
-        """The employed bees, the onlookers, and a scout."""
-        count = len(self.costs)
-        for source in range(count):
-            self._visit(source, radius)
-        nectar = np.where(self.costs >= 0, 1 / (1 + abs(self.costs)), 1 + abs(self.costs))
-        for source in self._rng.choice(count, _BEES - count, p=nectar / nectar.sum()):
-            self._visit(source, radius)
-        if self._failures.max() > _LIMIT:
-            self.renew(np.array([self._failures.argmax()]))
 
-    def renew(self, rows: np.ndarray) -> None:
+class _Sources:
+    def __init__(self, colony: Colony, task: Task, rng: np.random.Generator) -> None:
+        self._colony, self._task, self._rng = colony, task, rng
+        self._points = task.random(rng, colony.employed)
+        self.costs = task.evaluate(self._points)
+        self.failures = np.zeros(colony.employed, dtype=int)
+
+    def chosen_by_onlookers(self) -> Rows:
+        """Nectar hardly tells valid designs apart, since their costs differ by a few percent."""
+        if self._colony.by_rank:
+            weights = roulette(self.costs.argsort().argsort().astype(float), _SELECTION_PRESSURE)
+        else:
+            weights = np.where(self.costs >= 0, 1 / (1 + abs(self.costs)), 1 + abs(self.costs))
+        return self._rng.choice(len(weights), self._colony.onlookers, p=weights / weights.sum())
+
+    def visit(self, rows: Rows, radius: float, pull: float) -> None:
+        trials = self._near(rows, radius, pull)
+        for row, trial, cost in zip(rows, trials, self._task.evaluate(trials), strict=True):
+            self.failures[row] = 0 if cost < self.costs[row] else self.failures[row] + 1
+            if cost <= self.costs[row]:
+                self._points[row], self.costs[row] = trial, cost
+
+    def renew(self, rows: Rows) -> None:
         fresh = self._task.random(self._rng, len(rows))
-        self.costs[rows], self._failures[rows] = self._task.evaluate(fresh), 0
-        self._sources[rows] = fresh
+        self.costs[rows], self.failures[rows] = self._task.evaluate(fresh), 0
+        self._points[rows] = fresh
 
-    def _visit(self, source: int, radius: float) -> None:
-        rng, (count, size) = self._rng, self._sources.shape
-        trial: Points = self._sources[source].copy()
-        other = self._sources[(source + rng.integers(1, count)) % count]
-        moved = rng.permutation(size)[: self._changed]
-        trial[moved] += radius * rng.uniform(-1, 1, len(moved)) * (trial - other)[moved]
-        (cost,) = self._task.evaluate(trial[None])
-        self._failures[source] = 0 if cost < self.costs[source] else self._failures[source] + 1
-        if cost <= self.costs[source]:
-            self._sources[source], self.costs[source] = trial, cost
+    def _near(self, rows: Rows, radius: float, pull: float) -> Points:
+        colony, rng, points = self._colony, self._rng, self._points[rows]
+        shape, partners = points.shape, self._points[others(rng, rows, colony.employed)]
+        moves = radius * rng.uniform(-1, 1, shape) * (points - partners)
+        moves += pull * rng.random(shape) * (self._points[self.costs.argmin()] - points)
+        if colony.changed is None:
+            moves *= some_genes(rng, shape, _GENES_CHANGED)
+        else:
+            moves *= so_many_genes(rng, shape, colony.changed)
+        straying = rng.random(shape) < 1 / shape[1]
+        return points + moves + straying * rng.normal(size=shape) * colony.stray * self._task.span

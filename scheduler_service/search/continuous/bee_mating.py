@@ -4,9 +4,9 @@ import numpy as np
 
 from scheduler_service.search.continuous.task import Points, Task
 
-_DRONES, _SPERMATHECA, _BROODS = 30, 10, 30
+_DRONES, _SPERMATHECA, _BROODS = 8, 4, 8  # chosen by trial on four networks
 _FIRST_SPEED, _SLOWING = 1.0, 0.9
-_NEWCOMERS = 3
+_NEWCOMERS = 1
 _STEP = 0.1  # of the span
 
 

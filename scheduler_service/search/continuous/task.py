@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Points = NDArray[np.float64]
-_PAPERS_ITERATIONS = 100
 
 
 class Terminated(Exception):
@@ -20,7 +19,7 @@ class Task:
         cost: Callable[[Points], float],
         lower: Points,
         upper: Points,
-        max_evaluations: int | None = None,
+        max_evaluations: int,
         should_stop: Callable[[], bool] = bool,
     ) -> None:
         self._cost, self._most, self._should_stop = cost, max_evaluations, should_stop
@@ -44,10 +43,8 @@ class Task:
         return costs
 
     def progress(self) -> Iterator[float]:
-        """From 0 towards 1: over the paper's 100 iterations, or over the evaluation limit."""
-        if self._most is None:
-            yield from (iteration / _PAPERS_ITERATIONS for iteration in range(_PAPERS_ITERATIONS))
-        while self._most is not None and self.evaluations < self._most:
+        """The share of the evaluations spent, once for each iteration that they allow."""
+        while self.evaluations < self._most:
             yield self.evaluations / self._most
 
 

@@ -20,15 +20,14 @@ from scheduler_service.sizing.optimiser import looped
 from scheduler_service.sizing.optimiser.annealing import descend
 from scheduler_service.sizing.optimiser.branched import solve_branched
 from scheduler_service.sizing.optimiser.evaluator import BudgetExhausted, DesignEvaluator, Incumbent
+from scheduler_service.sizing.optimiser.penalties import fixed_penalty, relative_penalty
 from scheduler_service.sizing.problem import SizingProblem
 from scheduler_service.sizing.result import StopReason
 
 ALGORITHMS = ("auto", *continuous.SIZING_ALGORITHMS)
 _ALIASES = {"kh": "krill", "krill-herd": "krill", "iabc": "improved-abc"}
-_FIRST_BUDGET = {"krill": 68_000, "abc": 8000, "improved-abc": 8000, "hbmo": 8000}
 # Tuning values, chosen by trial on the benchmark cases.
 _MOST_STALLED_RUNS = 2
-_PENALTY = 0.05  # of the widest design's cost, for each metre of excess and for any at all
 _REPEATABLE_BATCH_SIZE = 4
 _LEAST_PATIENCE, _PATIENCE_A_PIPE = 40, 6  # episodes without a gain
 _DESCENT_SHARE, _POLL_S = 0.03, 0.05
@@ -171,17 +170,19 @@ class _Search:
     def _population(self) -> StopReason | None:
         """With no evaluation limit, it runs again with twice the budget for as long as that gains."""
         problem, evaluator, sizing_options = self._problem, self._evaluator, self._sizing_options
-        rng, penalty = (
-            np.random.default_rng(sizing_options.seed),
-            _PENALTY * max(problem.cost(problem.widest), 1),
-        )
+        algorithm = continuous.SIZING_ALGORITHMS[sizing_options.algorithm]
+        rng, widest = np.random.default_rng(sizing_options.seed), problem.widest
+        widest_cost = problem.cost(widest)
 
         def penalised(point: Points) -> float:
-            before, choice = self._best, np.minimum(point.astype(int), problem.widest)
+            before, choice = self._best, np.minimum(point.astype(int), widest)
             excess_m = evaluator.excess_m(choice, cost := problem.cost(choice))
             if _beats(self._best, before):
                 self._best_after = evaluator.evaluations
-            return cost + penalty * (excess_m + 0.1) * (excess_m > 0)
+            best_excess_m, best_cost = self._best.rank
+            if algorithm.is_as_stated or best_excess_m > 0:
+                return fixed_penalty(cost, excess_m, widest_cost)
+            return relative_penalty(cost, excess_m, best_cost)
 
         def should_stop() -> bool:
             return evaluator.evaluations % 256 == 0 and self._limit_reached() is not None
@@ -190,7 +191,7 @@ class _Search:
         for run in count():
             before, budget = (
                 self._best,
-                sizing_options.max_evaluations or _FIRST_BUDGET[sizing_options.algorithm] * 2**run,
+                sizing_options.max_evaluations or algorithm.evaluations * 2**run,
             )
             task = Task(
                 penalised,
