@@ -2,15 +2,19 @@
 
 import json
 import re
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from scheduler_service.daemon.http import schemas as api_schema
 from scheduler_service.planning.plan import Plan
+from scheduler_service.simulation.plant.departures import with_slow_pumps
+from scheduler_service.site.load import load_site
 from tests.planning.equipment.works import EVERYTHING, with_import
 from tests.support.servers import http, require_binary, run_command
-from tests.support.sites import model_text, write_model, write_site
+from tests.support.sites import MONDAY, model_text, write_model, write_site
+from tests.support.twins import record
 
 PUMP, TANK = "<svg/onload=alert(1)>", "T&'<b>{{7*7}}"
 expect.set_options(timeout=90_000)
@@ -150,6 +154,28 @@ def test_the_operator_page_shows_speeds_valves_and_sources(page, live_site, scad
     expect(page.locator("#reply")).to_contain_text("Valve Import valve is out of service")
     expect(page.locator(".timeline .note").last).to_have_text("out of service")
     expect(page.locator("figcaption")).to_contain_text("Hill tower")
+    assert page.locator("b").count() == 0
+    assert fits_the_screen(page)
+
+
+@pytest.mark.long
+def test_the_operator_page_shows_pump_health(page, live_site, scada, start_daemon):
+    site = load_site(path := live_site("[pumps.A]\nlabel = 'Intake <b>1'"))
+    start_daemon(path)
+    scada.wait("status")
+    page.goto(json.loads((path.parent / "state/contact.json").read_text())["url"])
+    expect(page.locator("#pump-health")).to_have_text("")
+    truth = record(site, with_slow_pumps(site.network, 0.05), 48, 900)
+    shift = datetime.now(UTC).replace(hour=0, minute=0, second=0) - timedelta(days=2) - MONDAY
+    sets = {}
+    for kind, name, time, value in truth.points([("level", "Tower"), ("pump", "A"), ("pump", "B")]):
+        entry = sets.setdefault(time, {"time": (time + shift).isoformat()})
+        entry.setdefault(f"{kind}s", {})[name] = value
+    scada.send("cmd/calibrate", {"readings": list(sets.values())})
+    row = page.locator("#pump-health").get_by_role("row", name="Intake <b>1")
+    expect(row).to_contain_text(re.compile(r"± [\d.]+%not metered"))
+    expect(page.locator("#pump-health")).to_contain_text("* Assumed")
+    expect(page.locator("#fit")).to_contain_text("Level up to 24 h ahead")
     assert page.locator("b").count() == 0
     assert fits_the_screen(page)
 

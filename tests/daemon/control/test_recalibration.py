@@ -84,6 +84,8 @@ def test_pressures_over_mqtt_give_a_model_that_predicts_levels_better(
     assert (first["model_version"], second["model_version"]) == (0, 1)
     assert level_error_m(site, rough(site), second) < level_error_m(site, rough(site), first) / 5
     eventually(lambda: influxdb.query("SELECT adopted FROM calibration"), "the calibration's point")
+    healthy = "SELECT kwh_per_m3 FROM pump_health WHERE pump = 'A' AND in_doubt = 0"
+    eventually(lambda: influxdb.query(healthy), "the pump's health")
     assert "no better than the model in use" in run_command("calibrate", path).stdout
 
     daemon.stop()
