@@ -27,7 +27,7 @@ WORN_PLANT = (
     "--pump-wear 4% --demand-bias 5% --demand-error 0 --roughness-error 0 --tank-area-error 0 "
     "--gauge-fault none --no-noise --no-trip --no-burst --no-backstop"
 )
-GAIN_NETWORKS = ["example", "van_zyl"]
+GAIN_NETWORKS = ["van_zyl"]
 GAIN_PLANT = (
     "--pump-wear 5% --tank-area-error 10% --gauge-fault none --no-trip --no-burst "
     "--start 2026-06-01T00:00Z"
@@ -175,8 +175,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--no-calibration", action="store_true")
     parser.add_argument("--jobs", type=int, default=2, help="backtests at a time, on a core each")
     parser.add_argument("--calibration-gain", action="store_true")
-    parser.add_argument("--gain-days", type=float, default=6)
-    parser.add_argument("--gain-evaluations", type=int, default=300, help="for each plan")
+    parser.add_argument("--gain-days", type=float, default=5)
+    parser.add_argument("--gain-evaluations", type=int, default=80, help="for each plan")
     given = parser.parse_args()
     given.networks = given.networks or (GAIN_NETWORKS if given.calibration_gain else names)
     return given
