@@ -1,4 +1,4 @@
-"""Size the published networks, and replay every design in plain EPANET.
+"""Size the published networks with `auto`, and replay every design in plain EPANET.
 
 python -m benchmarks.sizing DATA [CASE ...]
 """
@@ -14,7 +14,7 @@ import sys
 import tempfile
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from epanet import toolkit as en
@@ -22,8 +22,6 @@ from epanet import toolkit as en
 from benchmarks.measuring import COMMAND, run_measured
 from tests.support.trees import write_tree
 
-PAPER_ALGORITHMS = ("krill", "abc", "improved-abc", "hbmo")
-PAPER_SEEDS = 3
 TREE_PIPES, TREE_SEEDS = 1000, 5
 
 
@@ -31,8 +29,6 @@ TREE_PIPES, TREE_SEEDS = 1000, 5
 class Case:
     target: float
     limit_s: float
-    paper_evaluations: int | None  # the budget of the papers' algorithms; None skips them
-    papers: dict[str, str] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
     seeds: int = 10
     is_best_known: bool = True  # so a run is interrupted when it gets there
@@ -40,28 +36,13 @@ class Case:
 
 CASES = {
     "irrigation1": Case(
-        46_309.5,
-        1,
-        2000,
-        {"hbmo": "46,310 in 126"},
-        ("--min-velocity", "0.5", "--max-velocity", "2.5"),
-        is_best_known=False,
+        46_309.5, 1, ("--min-velocity", "0.5", "--max-velocity", "2.5"), is_best_known=False
     ),
-    "two_loop": Case(
-        419_000, 5, 10_000, {"abc": "419,000 in 3,800", "improved-abc": "419,000 in 2,800"}
-    ),
-    "new_york": Case(
-        38_637_600,
-        10,
-        20_000,
-        {"abc": "38,128,800 in 7,100", "improved-abc": "38,128,800 in 6,200"},
-        ("--pipes", ",".join(map(str, range(101, 122)))),
-    ),
-    "hanoi": Case(6_081_119, 20, 40_000),
-    "kadu_reconstructed": Case(
-        127_330_854, 10, 68_000, {"krill": "127,330,855 in 44,200"}, is_best_known=False
-    ),
-    "balerma": Case(1_923_426, 60, None, seeds=3, is_best_known=False),
+    "two_loop": Case(419_000, 5),
+    "new_york": Case(38_637_600, 10, ("--pipes", ",".join(map(str, range(101, 122))))),
+    "hanoi": Case(6_081_119, 20),
+    "kadu_reconstructed": Case(127_330_854, 10, is_best_known=False),
+    "balerma": Case(1_923_426, 60, seeds=3, is_best_known=False),
 }
 
 
@@ -109,16 +90,14 @@ def run(stem: Path, case: Case, flags: list[object], stop_at: float = 0) -> Run:
     return Run(design["cost"] if is_valid else math.inf, design["search"]["best_after"], wall_s)
 
 
-def row(name: str, case: Case, algorithm: str, runs: list[Run]) -> str:
+def row(name: str, case: Case, runs: list[Run]) -> str:
     costs = [each.cost for each in runs]
     cells = [
         name,
-        algorithm,
         f"{sum(cost <= case.target for cost in costs)} of {len(runs)}",
         *(f"{cost:,.0f}" for cost in (min(costs), statistics.mean(costs), max(costs))),
         f"{statistics.median(each.best_after for each in runs):,.0f}",
         f"{max(each.wall_s for each in runs):.1f}",
-        case.papers.get(algorithm, ""),
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -139,18 +118,14 @@ def time_trees() -> str:
 
 
 def main(data: Path, names: list[str]) -> None:
-    print("| Case | Method | On target | Best | Mean | Worst | Evaluations | Longest, s | Paper |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|---|")
+    print("| Case | On target | Best | Mean | Worst | Evaluations | Longest, s |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for name in names or CASES:
         case, stem = CASES[name], data / "sizing" / name
         stop_at = case.target * case.is_best_known
         timed = ["--time-limit", case.limit_s, "--seed"]
         runs = [run(stem, case, [*timed, seed], stop_at) for seed in range(case.seeds)]
-        print(row(name, case, "auto", runs), flush=True)
-        for algorithm in PAPER_ALGORITHMS if case.paper_evaluations else ():
-            counted = ["--algorithm", algorithm, "--max-evaluations", case.paper_evaluations]
-            runs = [run(stem, case, [*counted, "--seed", seed]) for seed in range(PAPER_SEEDS)]
-            print(row("", case, algorithm, runs), flush=True)
+        print(row(name, case, runs), flush=True)
     print(f"\n{time_trees()}")
 
 
