@@ -16,6 +16,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from benchmarks.measuring import COMMAND
+from tests.support import sites
 
 ROOT = Path(__file__).parents[1]
 # Seconds for each simulated day of one service, and the time between regular replans.
@@ -27,7 +28,16 @@ WORN_PLANT = (
     "--pump-wear 4% --demand-bias 5% --demand-error 0 --roughness-error 0 --tank-area-error 0 "
     "--gauge-fault none --no-noise --no-trip --no-burst --no-backstop"
 )
-GAIN_NETWORKS = ["van_zyl"]
+VILLAGE = "village"  # one tower and two pumps; it is quick, and needs no data
+VILLAGE_SITE = """
+[pumps."*"]
+max_starts = 4
+[tanks."*"]
+min_level = 1.5
+max_level = 5.5
+[service]
+replan_every = "3h"
+"""
 GAIN_PLANT = (
     "--pump-wear 5% --tank-area-error 10% --gauge-fault none --no-trip --no-burst "
     "--start 2026-06-01T00:00Z"
@@ -38,6 +48,8 @@ def write_site(data: Path, output: Path, name: str) -> Path:
     """The scheduling case, at the default hydraulic step and with prices for every day."""
     if name == "example":
         return ROOT / "scheduler_service/example/site.toml"
+    if name == VILLAGE:
+        return sites.write_site(output, VILLAGE_SITE)
     case, replan_every = ("ctown", "1h") if name == WORN else (name, CASES[name][1])
     text = (data / f"cases/{case}.toml").read_text().replace('"../', f'"{data.resolve()}/')
     text = re.sub(r"verify_step.*", "", text)
@@ -55,7 +67,9 @@ def flags_for(name: str, given: argparse.Namespace) -> list:
     if name == WORN:
         limit_s = WORN_SECONDS_A_DAY * given.worn_days
         return ["--days", given.worn_days, "--time-limit", limit_s, *WORN_PLANT.split()]
-    limit_s = given.time_scale * CASES[name][0] * given.days * (1 + given.foresight)
+    limit_s = (
+        given.time_scale * CASES.get(name, CASES["example"])[0] * given.days * (1 + given.foresight)
+    )
     flags = ["--days", given.days, "--time-limit", limit_s]
     return flags + ["--foresight"] * given.foresight + ["--no-calibration"] * given.no_calibration
 
@@ -122,7 +136,7 @@ def gain_cells(off: dict, on: dict) -> dict[str, str]:
     }
 
 
-def print_calibration_gain(given: argparse.Namespace, sites: dict[str, Path]) -> None:
+def print_calibration_gain(given: argparse.Namespace, paths: dict[str, Path]) -> None:
     budget = ["--days", given.gain_days, "--max-evaluations", given.gain_evaluations]
     with ThreadPoolExecutor(given.jobs) as pool:
         pairs = {
@@ -135,7 +149,7 @@ def print_calibration_gain(given: argparse.Namespace, sites: dict[str, Path]) ->
                 )
                 for mode in ("no-calibration", "calibration")
             ]
-            for name, site in sites.items()
+            for name, site in paths.items()
             for seed in range(given.seeds)
         }
     rows = []
@@ -163,7 +177,7 @@ def parse_arguments() -> argparse.Namespace:
     parser, names = argparse.ArgumentParser(description=__doc__), [WORN, *CASES]
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--networks", nargs="+", choices=names)
+    parser.add_argument("--networks", nargs="+", choices=[*names, VILLAGE])
     parser.add_argument("--days", type=float, default=14)
     parser.add_argument("--seeds", type=int, default=3, help="how many, counting from 0")
     parser.add_argument(
@@ -178,15 +192,15 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--gain-days", type=float, default=5)
     parser.add_argument("--gain-evaluations", type=int, default=80, help="for each plan")
     given = parser.parse_args()
-    given.networks = given.networks or (GAIN_NETWORKS if given.calibration_gain else names)
+    given.networks = given.networks or ([VILLAGE] if given.calibration_gain else names)
     return given
 
 
 def main(given: argparse.Namespace) -> None:
     given.output.mkdir(parents=True, exist_ok=True)
-    sites = {name: write_site(given.data, given.output, name) for name in given.networks}
+    paths = {name: write_site(given.data, given.output, name) for name in given.networks}
     if given.calibration_gain:
-        print_calibration_gain(given, sites)
+        print_calibration_gain(given, paths)
         return
     with ThreadPoolExecutor(given.jobs) as pool:
         results = {
@@ -196,7 +210,7 @@ def main(given: argparse.Namespace) -> None:
                 given.output / f"{name}-{seed}",
                 [*flags_for(name, given), "--seed", seed],
             )
-            for name, site in sites.items()
+            for name, site in paths.items()
             for seed in range((name == WORN and given.worn_seeds) or given.seeds)
         }
     default_rows, worn_rows = [], []
