@@ -92,7 +92,7 @@ def twin(name: str, inp: InpFile, gauge_count: int, each_pipe: bool, seed: int) 
     gauges = rng.choice(list(network.junctions), gauge_count, replace=False).tolist()
     sensors = [
         *(("pressure", g) for g in gauges),
-        *(key for key in truth.values if key[0] != "pressure"),
+        *(key for key in truth.values if key[0] in ("level", "pump", "flow")),
     ]
     measured, began = (
         truth.measure(sensors, rng, pressure_sd_m=0.05, flow_sd=0.01),

@@ -62,7 +62,7 @@ def calibrate(
     )
     if held_from_s is not None:
         models = in_use, study.network_at(trained_x)
-        levels = compare_levels(site, study.measured, held_from_s, *models)
+        levels = compare_levels(site, study.with_inferred_valves(), held_from_s, *models)
     posterior = Posterior(fit, fit.linearise(used, afresh=fit_options.algorithm != "auto"))
     pumps, power_findings = _pumps(study, posterior, fit.x)
     result = Calibration(

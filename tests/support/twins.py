@@ -62,6 +62,16 @@ class Record:
 
     time_s: np.ndarray
     values: dict
+    switches: tuple = ()  # the kind, the link, the time and its new state
+
+    def until(self, end_s):
+        rows = self.time_s < end_s
+        return Record(self.time_s[rows], {key: each[rows] for key, each in self.values.items()})
+
+    def logged_exactly(self):
+        """Levels without noise, and each switch at its true time."""
+        switches = [(k, n, MONDAY + timedelta(seconds=t), to) for k, n, t, to in self.switches]
+        return Measurements.of([*self.points(k for k in self.values if k[0] == "level"), *switches])
 
     def points(self, sensors, rng=None, pressure_sd_m=0.0, flow_sd=0.0):
         rng = rng or np.random.default_rng(0)
@@ -70,6 +80,7 @@ class Record:
             spread = {
                 "pressure": pressure_sd_m,
                 "flow": flow_sd * abs(values),
+                "power": flow_sd * abs(values),
                 "level": pressure_sd_m / 10,
             }
             noisy = values + rng.normal(size=len(values)) * spread.get(kind, 0)
@@ -82,9 +93,18 @@ class Record:
 
 def record(site, network, hours=24, every_s=3600, flows=()):
     model = stage(network, Scenario(site.clock, MONDAY, hours * 3600, min(every_s, 900)))
-    times_s, rows = [], []
+    times_s, rows, switches, states = [], [], [], {}
+    valves = sorted(network.controlled_links - set(network.pumps))
     with Simulation(network, model) as simulation:
         while (now := simulation.solve()).time_s < hours * 3600:
+            now_states = {
+                ("pump", n): float(kw > 0) for n, kw in zip(network.pumps, now.pump_kw, strict=True)
+            }
+            now_states |= {("valve", n): simulation.link_state(network.links[n]) for n in valves}
+            switches += [
+                (*k, int(now.time_s), to) for k, to in now_states.items() if states.get(k) != to
+            ]
+            states = now_states
             if now.time_s % every_s == 0:
                 metered = [
                     simulation.link_value(simulation.links[n], en.FLOW) * network.units.m3s_per_flow
@@ -92,12 +112,15 @@ def record(site, network, hours=24, every_s=3600, flows=()):
                 ]
                 times_s.append(now.time_s)
                 rows.append([*simulation.pressure_m, *now.level_m, *(now.pump_kw > 0), *metered])
+                rows[-1] += [*now.pump_kw]
             simulation.advance()
     kinds = {
         "pressure": network.junctions,
         "level": network.tanks,
         "pump": network.pumps,
         "flow": flows,
+        "power": network.pumps,
     }
     keys = [(kind, name) for kind, names in kinds.items() for name in names]
-    return Record(np.array(times_s), dict(zip(keys, np.array(rows, dtype=float).T, strict=True)))
+    values = dict(zip(keys, np.array(rows, dtype=float).T, strict=True))
+    return Record(np.array(times_s), values, tuple(switches))

@@ -54,6 +54,8 @@ class Fitter:
             self._population(live & ~held)
             return self.fit.x
         self._share = 0.65
+        # A fit would bend to make a wrong state look right. Before one, only the tanks can tell.
+        self._settle_doubts(live & self._study.seen.is_kind("inflow"), 1 / 2)
         self._screen_scales(held)
         self._least_squares(~held, rng)
         trained_x = self.fit.x.copy()
@@ -130,27 +132,29 @@ class Fitter:
 
     def _correct(self, scope: Mask, diagnoses: bool = False) -> None:
         """Refit to the readings in `scope` while a wrong boundary, spike or gauge turns up."""
-        fit, boundary = self.fit, self._study.boundary
+        fit, tried = self.fit, [self.spikes]
         for round_number in range(_MOST_CORRECTIONS):
             if self._is_spent():
                 fit.is_cut_short = True
                 return
-            changed = screening.settle_doubts(
-                fit, boundary.states, boundary.doubts, self._study.live
-            )
+            changed = self._settle_doubts(self._study.live, 1 / 8)
             if changed and round_number == 0:
                 fit.forget_noise()
             # Judged afresh each time: a better boundary or fit may clear a reading.
             spikes = screening.find_spikes(fit, self._study.live)
-            changed |= bool(
-                ((spikes != self.spikes) & scope & ~self._study.seen.is_kind("inflow")).any()
-            )
+            telling = scope & ~self._study.seen.is_kind("inflow")
+            changed |= all(((spikes != earlier) & telling).any() for earlier in tried)
+            tried.append(spikes)
             self.spikes = spikes
             if diagnoses and (not changed or round_number >= 2):
                 changed |= (diagnoses := self._diagnose(scope & self.used))
             if not (changed or diagnoses or round_number == 0):
                 return
             fit.solve(scope & self.used)
+
+    def _settle_doubts(self, readings: Mask, share: float) -> bool:
+        boundary = self._study.boundary
+        return screening.settle_doubts(self.fit, boundary.states, boundary.doubts, readings, share)
 
     def _diagnose(self, readings: Mask) -> bool:
         """True if a wrong sensor is the strongest suspect. The fit then begins again."""

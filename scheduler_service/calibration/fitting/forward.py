@@ -17,6 +17,7 @@ from scheduler_service.hydraulics.solving.snapshots import Ports, SnapshotSolver
 from scheduler_service.site.model import Site
 
 _NUDGE = 0.002
+_SAME_SLOPES_WITHIN = 0.04  # of a logarithm; by trial on twins
 
 
 class Forward:
@@ -87,6 +88,7 @@ class Forward:
             self._knots[:, knot] = np.interp(seen.time_s, parameters.knots_s, unit)
         self._rows = np.zeros((len(model_times_s), edges[-1]))
         self._rows[:, 0], self._rows[:, self._closable] = np.maximum(model_times_s, 0), OPEN
+        self._latest: tuple[Floats, Floats] | None = None  # parameters, and the slopes there
         self.set_boundary(boundary.states)
         self.solves = 0
 
@@ -96,6 +98,8 @@ class Forward:
         return self.solves // len(self._rows)
 
     def set_boundary(self, states: Floats) -> None:
+        if (self._rows[:, self._states] != states).any():
+            self._latest = None
         self._rows[:, self._states] = states
 
     def predict(self, x: Floats) -> Floats:
@@ -110,7 +114,12 @@ class Forward:
         return self._solve(self._inputs(x, rows, instants), x)
 
     def jacobian(self, x: Floats) -> Floats:
-        """By instant, sensor and parameter."""
+        """By instant, sensor and parameter. It is the dearest step, so a recent one is reused."""
+        if self._latest is None or abs(x - self._latest[0]).max() > _SAME_SLOPES_WITHIN:
+            self._latest = x.copy(), self._slopes(x)
+        return self._latest[1]
+
+    def _slopes(self, x: Floats) -> Floats:
         parameters, groups = self._parameters, self._parameters.group_count
         zones = len(parameters.zone_names)
         # Nudged towards more head loss, like the demands, so that their truncation errors cancel.

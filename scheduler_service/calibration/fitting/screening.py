@@ -34,6 +34,8 @@ def drop_dead_readings(seen: Observations, modelled: Floats, used: Mask) -> Iter
         impossible = (
             (values < -12) | (values > 1000) if sensor.kind == "pressure" else abs(values) > 100
         )
+        if (impossible & used[:, column]).sum() > used[:, column].sum() / 2:
+            impossible &= False  # a wrong unit, which the search for wrong scales will name
         for kind, wrong, text in (
             ("frozen", frozen, "is frozen for {} readings, while the model expects it to move"),
             ("zero", zero, "is exactly zero in {} readings where the model expects otherwise"),
@@ -66,17 +68,17 @@ def find_spikes(fit: Fit, used: Mask) -> Mask:
 
 
 def settle_doubts(
-    fit: Fit, states: Floats, doubts: list[tuple[int, int, float]], used: Mask
+    fit: Fit, states: Floats, doubts: list[tuple[int, int, float]], used: Mask, share: float
 ) -> bool:
-    """Adopt the changes of boundary that explain an instant far better. True if any."""
+    """Adopt the changes of boundary that take this share off an instant's misfit. True if any."""
     rounds = 0
-    while rounds < _MOST_CHANGES and _change_once(fit, states, doubts, used):
+    while rounds < _MOST_CHANGES and _change_once(fit, states, doubts, used, share):
         rounds += 1
     return rounds > 0
 
 
 def _change_once(
-    fit: Fit, states: Floats, doubts: list[tuple[int, int, float]], used: Mask
+    fit: Fit, states: Floats, doubts: list[tuple[int, int, float]], used: Mask, share: float
 ) -> bool:
     doubts = [(row, column, value) for row, column, value in doubts if states[row, column] != value]
     if not doubts:
@@ -88,7 +90,7 @@ def _change_once(
     changed = set()
     for n in np.argsort(-gains):
         row, column, value = doubts[n]
-        if row not in changed and gains[n] > max(_CONVINCING_GAIN, costs[row] / 8):
+        if row not in changed and gains[n] > max(_CONVINCING_GAIN, share * costs[row]):
             states[row, column] = value
             changed.add(row)
     fit.forward.set_boundary(states)

@@ -13,6 +13,7 @@ from scheduler_service.calibration.fitting.parameters import Parameters
 from scheduler_service.calibration.readings.boundary import Boundary, find_boundary
 from scheduler_service.calibration.readings.measurements import Measurements, Series, TooLittleData
 from scheduler_service.calibration.readings.observations import line_up
+from scheduler_service.calibration.readings.set_points import with_tied_links
 from scheduler_service.calibration.result import Finding
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.reader import parse_network
@@ -27,7 +28,8 @@ _ELEMENT_INSTANTS = 60_000  # larger networks get fewer instants
 class Study:
     def __init__(self, site: Site, measured: Measurements, fits_plant: bool = False) -> None:
         self.site, network = site, site.network
-        self.measured = measured = _without_impossible_levels(network, measured)
+        measured = _without_impossible_levels(network, measured)
+        self.measured = measured = with_tied_links(network, measured)
         self.elements = len(network.nodes) + len(network.links)
         instants = int(np.clip(_ELEMENT_INSTANTS / self.elements, *_INSTANTS))
         self.seen = seen = line_up(site, measured, instants)
@@ -98,6 +100,20 @@ class Study:
                 ]
                 values[:, column] *= areas_m2[0] / areas_m2[1]
         return values
+
+    def with_inferred_valves(self) -> Measurements:
+        """The measurements, with the states that the fit found for valves and pipes that had none."""
+        known, links = (
+            {series.element for series in self.measured.of_kind("valve")},
+            self.boundary.links,
+        )
+        states = self.boundary.states[:, self.boundary.states.shape[1] - len(links) :]
+        inferred = [
+            Series("valve", name, self.seen.time_s, each)
+            for name, each in zip(links, states.T, strict=True)
+            if name not in known and name not in self.site.pumps
+        ]
+        return replace(self.measured, series=[*self.measured.series, *inferred])
 
     def network_at(self, x: Floats) -> Network:
         return parse_network(self.parameters.write(x).inp).equipped_like(self.site.network)

@@ -10,6 +10,7 @@ from scheduler_service.site.model import Site
 _MOVED = 0.1  # a roughness that began this near its bound has not been driven there
 _MOST_HOURS_ON_BOUND = 6
 _HUGE_OFFSET_M = 10.0
+_BELIEVABLE_HEAD = (0.5, 1.4)  # of the curve's, at the usual flow
 
 
 def doubts(site: Site, result: Calibration) -> Iterator[str]:
@@ -35,7 +36,8 @@ def doubts(site: Site, result: Calibration) -> Iterator[str]:
             "model's base demands and clock, or widen multiplier_bounds."
         )
     for name, pump in result.pumps.items():
-        if pump.head.on_bound or (pump.efficiency and pump.efficiency.on_bound):
+        is_far = not _BELIEVABLE_HEAD[0] < pump.head.value < _BELIEVABLE_HEAD[1]
+        if is_far or pump.head.on_bound or (pump.efficiency and pump.efficiency.on_bound):
             yield (
                 f"Pump {site.link_label(name)} is further from its curves than wear explains. "
                 "Check that the model has the right curves and speed."

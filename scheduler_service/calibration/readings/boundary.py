@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from scheduler_service.calibration.readings.measured_run import MeasuredRun, level_at
 from scheduler_service.calibration.readings.measurements import Measurements
+from scheduler_service.calibration.readings.set_points import find_turns, with_turns
 from scheduler_service.calibration.readings.settings import link_settings
 from scheduler_service.hydraulics.model.network import LinkKind, Network
 from scheduler_service.hydraulics.solving.simulation import CLOSED, Floats
@@ -27,7 +28,9 @@ class Boundary:
 
 def find_boundary(site: Site, network: Network, measured: Measurements, time_s: Floats) -> Boundary:
     """Run `network` through the period, pulling it to whatever was measured."""
-    run, instants_s = MeasuredRun(site, network, measured, time_s), np.round(time_s).astype(int)
+    turns = [turn for turn in find_turns(network, measured) if turn.time_s < time_s.max()]
+    stops_s, instants_s = np.append(time_s, [t.time_s for t in turns]), np.round(time_s).astype(int)
+    run = MeasuredRun(site, network, with_turns(measured, turns), stops_s)
     links = [
         link
         for name, link in network.links.items()

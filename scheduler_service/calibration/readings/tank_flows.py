@@ -1,9 +1,12 @@
 """Work out each tank's inflow from its levels, over spans in which nothing near it switched."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from connectors.times import HOUR_S
 from scheduler_service.calibration.readings.measurements import Measurements, Series
+from scheduler_service.calibration.readings.set_points import Turn, find_turns
 from scheduler_service.calibration.readings.settings import switch_spans_s
 from scheduler_service.hydraulics.analysis.supply import trace_supply
 from scheduler_service.hydraulics.analysis.topology import pressure_zones
@@ -17,9 +20,12 @@ _SAME_MOMENT_S = 60
 _CLEAR_OF_WALLS_M = 0.05
 
 
-def switches_by_tank(site: Site, measured: Measurements) -> dict[str, Floats]:
+def switches_by_tank(
+    site: Site, measured: Measurements, turns: Sequence[Turn] = ()
+) -> dict[str, Floats]:
     """A row for each switch that moves the tank: the earliest and latest time that it can have come."""
     network, spans_s = site.network, switch_spans_s(measured)
+    spans_s += [(turn.link, np.full((1, 2), turn.time_s)) for turn in turns]
     supply, zones = trace_supply(network), pressure_zones(network)
 
     def moves(link: str, tank: str) -> bool:
@@ -42,7 +48,7 @@ def tank_inflows(site: Site, measured: Measurements) -> list[Series]:
     local = measured.origin.astimezone(site.zone)
     first_s = -(local.minute * 60 + local.second) % span_s
     edges_s = np.arange(first_s, max(s.time_s[-1] for s in levels) + _SAME_MOMENT_S, span_s)
-    switches_s, inflows = switches_by_tank(site, measured), []
+    switches_s, inflows = switches_by_tank(site, measured, find_turns(site.network, measured)), []
     for level in levels:
         tank = site.network.tanks[level.element]
         level_m = np.interp(edges_s, level.time_s, level.values)

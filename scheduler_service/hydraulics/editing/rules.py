@@ -67,6 +67,21 @@ def latest_rule_time_s(inp: InpFile) -> int:
     return max((parse_time_s(p[3:]) for p in premises if _is_timer(p)), default=0)
 
 
+def level_premises(inp: InpFile) -> list[tuple[str, str, bool, float]]:
+    """For each link that a rule sets by a level: the node, whether from above, and that level."""
+    found: list[tuple[str, str, bool, float]] = []
+
+    def note(rule: Rule) -> list[Rule]:
+        for premise in (premise for clause in rule.clauses for premise in clause):
+            if len(premise) == 5 and premise[2].upper() == "LEVEL":
+                is_above = _SYMBOLS.get(premise[3].upper(), premise[3])[0] == ">"
+                found.extend((a[1], premise[1], is_above, float(premise[4])) for a in rule.then)
+        return [rule]
+
+    _edit_rules(inp, note)
+    return found
+
+
 def _is_timer(premise: Words) -> bool:
     return [word[:4].upper() for word in premise[:2]] == ["SYST", "TIME"]
 
