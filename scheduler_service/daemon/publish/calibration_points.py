@@ -12,7 +12,7 @@ _ESTIMATE = {"value", "uncertainty", "determined"}
 
 def calibration_points(document: Json) -> Iterator[Point]:
     """From what is published on `calibration`."""
-    fields = {key: document[key] for key in ("adopted", "model_version", "reason", "verdict")}
+    fields = {key: document.get(key) for key in ("adopted", "model_version", "reason", "verdict")}
     if not document["result"]:
         yield "calibration", {}, fields
         return
