@@ -119,7 +119,7 @@ def _roughness_moved(site: Site, fitted: Network) -> float:
 
 def plant(sites: dict[str, Site], seeds: range) -> Iterator[str]:
     yield (
-        "| Network | Faults | Gauges | Level error before, m | After, mean | Worst "
+        "| Network | Faults | Gauges | Level error before, m | After, median | Worst "
         "| Roughness moved | Adoptable | Seconds |"
     )
     yield "|---|---|" + "--:|" * 7
@@ -142,7 +142,7 @@ def plant(sites: dict[str, Site], seeds: range) -> Iterator[str]:
             before_m, after_m, moved, adoptable, elapsed_s = np.array(rows).T
             yield (
                 f"| {name} | {faults.__name__} | {gauges} | {before_m.mean():.2f} "
-                f"| {after_m.mean():.3f} | {after_m.max():.3f} "
+                f"| {np.median(after_m):.3f} | {after_m.max():.3f} "
                 f"| {moved.max():.1%} | {adoptable.sum():.0f} of {len(rows)} | {elapsed_s.mean():.0f} |"
             )
 

@@ -53,6 +53,7 @@ def calibrate(
     fitter, seen, parameters = Fitter(study, fit_options, began), study.seen, study.parameters
     held, held_from_s = hold_out(seen, study.live, site.calibration.hold_out, rng)
     trained_x, fit, used = fitter.run(held, rng), fitter.fit, fitter.used
+    fit.x = parameters.plant.evened(fit.x)
     trained, after = (study.forward.predict(parameters.usual(x)) for x in (trained_x, fit.x))
     offsets = fit.offsets() * np.isin(range(len(seen.sensors)), list(fit.misplaced))
     before, levels = study.predict_with(in_use := in_use or site.network), None

@@ -34,7 +34,8 @@ def calibrate(
     ] = None,
     report: options.Report = None,
     algorithm: Annotated[
-        str, typer.Option(metavar="NAME", help="auto, gwo, iwo, ga, ica or sa.")
+        str,
+        typer.Option(metavar="NAME", help="auto, gwo, iwo, ga, ica or sa; gwo-paper and so on."),
     ] = "auto",
     date_order: options.DateOrder = None,
     time_limit: options.TimeLimit = None,

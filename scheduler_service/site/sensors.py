@@ -17,7 +17,6 @@ from scheduler_service.site import link_schema
 # Users give a source_level, which is the head of a reservoir, as a level.
 Kind = Literal["level", "pressure", "flow", "pump", "power", "speed", "valve", "source_level"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
-HYDRAULIC_KINDS = tuple(kind for kind in KINDS if kind != "power")
 
 SPEED_PER_UNIT = {"": 1.0, "%": 0.01}
 

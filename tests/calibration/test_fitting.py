@@ -196,7 +196,7 @@ def test_every_algorithm_improves_the_fit_repeatably(tmp_path, algorithm):
     first, second = (calibrate(site, measured, fit_options).result for _ in range(2))
     share = first.all_data.mape_after / first.all_data.mape_before
     # At the paper's temperature, annealing is close to a random walk. It must only do no harm.
-    assert share < (1.001 if algorithm == "sa" else 0.95)
+    assert share < (1.001 if algorithm.startswith("sa") else 0.95)
     assert first.roughness == second.roughness
 
 

@@ -197,3 +197,12 @@ def test_a_link_follows_a_pump_with_its_set_points_only_while_the_pump_obeys_the
         replace(s, values=np.roll(s.values, 20)) if s.kind == "pump" else s for s in measured.series
     ]
     assert not with_tied_links(site.network, replace(measured, series=planned)).of_kind("valve")
+
+
+def test_twins_that_wore_alike_stay_identical(tmp_path):
+    site = hill(tmp_path)
+    real = departures.with_slow_pumps(site.network, 0.05)
+    pumps = parse_network(
+        fit(site, readings(site, real, [*STATES, *GAUGES, METER])[1]).model.inp
+    ).pumps
+    assert pumps["A"].head_curve == pumps["B"].head_curve != site.network.pumps["A"].head_curve

@@ -21,6 +21,7 @@ from scheduler_service.search.continuous.task import Task
 
 _CLOSURE_ELEMENT_SOLVES = 8e6
 _MOST_CORRECTIONS = 6
+_LEAST_CLEAR, _MOSTLY = 8, 0.6  # instants, and a share of them; judgements
 _STALLED_MAPE, _RESCUE_EVALUATIONS = 0.1, 2000
 
 
@@ -56,7 +57,13 @@ class Fitter:
         self._share = 0.65
         # A fit would bend to make a wrong state look right. Before one, only the tanks can tell.
         self._settle_doubts(live & self._study.seen.is_kind("inflow"), 1 / 2)
-        self._screen_scales(held)
+        is_clear = self._clear_of_tops()
+        self._screen_scales(held, live & is_clear[:, None])
+        if not is_clear.all():
+            self.fit.solve(live & is_clear[:, None])
+            self.fit.forget_noise()
+            self._settle_doubts(live, 1 / 8)
+            self.fit.restart()
         self._least_squares(~held, rng)
         trained_x = self.fit.x.copy()
         if held.any():
@@ -76,15 +83,21 @@ class Fitter:
             or self._fit_options.should_stop()
         )
 
-    def _screen_scales(self, held: Mask) -> None:
+    def _clear_of_tops(self) -> Mask:
+        """The instants to start from, if a tank is often so full that its inlet may be shut."""
+        is_clear = ~self._study.boundary.is_maybe_full & self._study.live.any(axis=1)
+        is_worth_it = _LEAST_CLEAR <= is_clear.sum() < _MOSTLY * self._study.live.any(axis=1).sum()
+        return is_clear if is_worth_it else np.ones_like(is_clear)
+
+    def _screen_scales(self, held: Mask, readings: Mask) -> None:
         study, fit = self._study, self.fit
-        if not (far := wrong_scales.far_sensors(study.seen, study.before, study.live)):
+        if not (far := wrong_scales.far_sensors(study.seen, study.before, readings)):
             return
-        others = study.live & ~held & ~np.isin(range(held.shape[1]), far)
+        others = readings & ~held & ~np.isin(range(held.shape[1]), far)
         if others.any():
             fit.solve(others)
         units = study.site.network.units
-        for suspect in list(wrong_scales.judge(fit, units, others, study.live, far)):
+        for suspect in list(wrong_scales.judge(fit, units, others, readings, far)):
             self._distrust(suspect)
         fit.restart()
 

@@ -19,6 +19,7 @@ VALVE_SCALE_M = 20.0  # a setting's change is held in this unit, to be of the ot
 _ALL_SPEEDS_SD, _SPEED_SD, _FLOW_SD, _AREA_SD, _VALVE_SD = 0.03, 0.03, 0.04, 0.07, 0.12
 _SPEED_BOUNDS, _FLOW_BOUNDS, _AREA_BOUNDS = (0.75, 1.15), (0.6, 1.4), (0.6, 1.6)
 _MOST_VALVE_CHANGE_M = 15.0
+_ALIKE = (0.004, 0.01)  # in speed and in flow
 _LONE_FAULT = 9.0  # one element's variance may grow so many times
 
 
@@ -47,6 +48,26 @@ class Plant:
         parts = (self.speeds, self.flows, self.areas, self.settings)
         for part, sd in zip(parts, (_SPEED_SD, _FLOW_SD, _AREA_SD, _VALVE_SD), strict=True):
             yield from (Spread.own(np.array([row]), sd, _LONE_FAULT) for row in rows[part])
+
+    def evened(self, x: Floats) -> Floats:
+        """Pumps of one make that are found alike stay identical, so that plans can swap them."""
+        x, pumps = x.copy(), self._network.pumps
+        left = {
+            name: [self.speeds.start + self.pumps.index(name), self.flows.start + number]
+            for number, name in enumerate(self.curved)
+        }
+        while left:
+            first = next(iter(left))
+            alike = [
+                name
+                for name, rows in left.items()
+                if (pumps[name].head_curve, pumps[name].efficiency_curve)
+                == (pumps[first].head_curve, pumps[first].efficiency_curve)
+                and (abs(x[rows] - x[left[first]]) < _ALIKE).all()
+            ]
+            rows = np.array([left.pop(name) for name in alike])
+            x[rows] = x[rows].mean(axis=0)
+        return x
 
     def wear(self, x: Floats) -> dict[str, editing.Wear]:
         speeds = dict(zip(self.pumps, np.exp(x[self.speeds]).tolist(), strict=True))

@@ -22,6 +22,7 @@ class Boundary:
     links: list[str]
     states: Floats  # by instant: each tank's level, each of those heads, then each link's state
     doubts: list[tuple[int, int, float]]  # an instant, a column, and what it might be instead
+    is_maybe_full: NDArray[np.bool_]  # by instant: some tank's inlet may be shut
     is_measured: bool  # no level came from the model
     unknown: dict[str, NDArray[np.bool_]]  # by missing series: the instants that rest on a guess
 
@@ -57,6 +58,7 @@ def find_boundary(site: Site, network: Network, measured: Measurements, time_s: 
         names,
         states,
         _doubts(site, network, states, names, set(run.settings)),
+        (states[:, : len(tops_m)] > tops_m - _MAYBE_FULL_M).any(axis=1),
         not any(np.isnan(known_m[at_s]).any() for at_s in wanted_s),
         _unknown(site, measured, instants_s),
     )
