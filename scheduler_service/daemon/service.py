@@ -16,6 +16,7 @@ from scheduler_service.daemon.broker import BrokerConnection
 from scheduler_service.daemon.control.controller import Clock, Controller
 from scheduler_service.daemon.control.publisher import Broadcast, Json
 from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.control.savings import Accountant
 from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.server import HttpServer
@@ -32,12 +33,19 @@ from scheduler_service.daemon.ingest.inputs import (
 )
 from scheduler_service.daemon.jobs.runner import ProcessPlanner
 from scheduler_service.daemon.publish.influxdb import InfluxPublisher
+from scheduler_service.daemon.publish.webhook import Webhook
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
-from scheduler_service.site.access import broker_terms, http_token_of, influx_of
+from scheduler_service.site.access import (
+    broker_terms,
+    http_token_of,
+    influx_of,
+    named_tokens_of,
+    webhook_of,
+)
 from scheduler_service.site.load import load_site, with_fresh_prices
 from scheduler_service.site.model import Site
 
@@ -84,6 +92,8 @@ class Service:
             opened.callback(self.http.close)
             planner = ProcessPlanner(workers)
             opened.callback(planner.cancel)
+            self._webhook = Webhook(site)
+            opened.callback(self._webhook.close)
             self._attach_publishers()
             self._models = models = ModelVersions(store, site)
             self._price_files = FileWatch(site.price_files)
@@ -93,6 +103,8 @@ class Service:
             self._recalibrator = Recalibrator(
                 models, self.controller, writer, self._publisher, clock
             )
+            self._accountant = Accountant(self.controller, writer, clock)
+            opened.callback(self._accountant.cancel)
             self.broker.start()
             opened.callback(self._recalibrator.cancel)
             self._opened = opened.pop_all()
@@ -130,6 +142,7 @@ class Service:
         controller.is_connected = self.broker.link.connected
         self._recalibrator.tick()
         controller.tick()
+        self._accountant.tick()
         self.broker.speak(self._clock())
         self._publisher.step()
         self._snapshot = take_snapshot(
@@ -143,7 +156,8 @@ class Service:
             _require_pumps(site := load_site(old.path))
             if (site.state_dir, site.service.http) != (old.state_dir, old.service.http):
                 raise InputError(f"{site.path}: state_dir and http change only with a restart.")
-            token, broker = http_token_of(site), self.broker
+            tokens, broker = (http_token_of(site), named_tokens_of(site)), self.broker
+            webhook_of(site)
             if (broker_terms(site), site.sensors) != broker.terms:
                 broker = BrokerConnection(site, self._client_id)
             influx = self._open_influx(site)
@@ -160,7 +174,8 @@ class Service:
         if self._influx is not None:
             self._influx.close()
         self.broker, self._influx, broker.decoder.site = broker, influx, site
-        self.http.set_token(token)
+        self.http.set_tokens(*tokens)
+        self._webhook.change_site(site)
         self._attach_publishers()
         self._models.change_source(site)
         controller.change_site(self._models.site)
@@ -251,6 +266,7 @@ class Service:
         self._publisher.members = [
             *self.broker.publishers,
             self._commands,
+            self._webhook,
             *filter(None, [self._influx]),
         ]
 

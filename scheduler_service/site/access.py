@@ -46,7 +46,34 @@ def influx_of(site: Site) -> "Influx | None":
 
 
 def http_token_of(site: Site) -> str | None:
-    token = _secret(site, "service.token", site.service.token_env, site.service.token_file)
+    return _token(site, "service.token", site.service.token_env, site.service.token_file)
+
+
+def named_tokens_of(site: Site) -> dict[str, str]:
+    """Each holder's token."""
+    tokens: dict[str, str] = {}
+    for name, given in site.service.tokens.items():
+        key = f"service.tokens.{name}."
+        if (token := _token(site, key, given.env, given.file)) is None:
+            raise InputError(f"{site.path}: {key}env or {key}file is missing. Give one.")
+        if token in (http_token_of(site), *tokens.values()):
+            raise InputError(f"{site.path}: {name} has another's token. Give each their own.")
+        tokens[name] = token
+    return tokens
+
+
+def webhook_of(site: Site) -> str | None:
+    """Its address is a secret, as most pagers put their key in it."""
+    url = _secret(site, "service.webhook", site.service.webhook_env, site.service.webhook_file)
+    if url is not None and not url.startswith(("http://", "https://")):
+        raise InputError(
+            f"{site.path}: the webhook's address should begin with https:// or http://."
+        )
+    return url
+
+
+def _token(site: Site, key: str, variable: str | None, file: str | None) -> str | None:
+    token = _secret(site, key, variable, file)
     if token is not None and not (len(token) >= _SHORTEST_TOKEN and token.isascii()):
         raise InputError(
             f"{site.path}: the HTTP token needs {_SHORTEST_TOKEN} or more ASCII characters."
@@ -78,5 +105,6 @@ def _secret(site: Site, key: str, variable: str | None, file: str | None) -> str
     # Neither the name nor the value is shown: people do put the secret itself in such a key.
     if not secret or not secret.isprintable():
         where = "file should hold one line" if file else "env names a variable that is not set"
-        raise InputError(f"{site.path}: {key}_{where}. Put the secret there.")
+        joint = "" if key.endswith(".") else "_"
+        raise InputError(f"{site.path}: {key}{joint}{where}. Put the secret there.")
     return secret

@@ -324,11 +324,21 @@ class Forecasting(Table):
     max_margin: Percentage = 0.15
 
 
+class Token(Table):
+    env: str | None = None
+    file: str | None = None
+
+
 class Service(Table):
     state_dir: str = "state"
     http: Address | None = None
     token_env: str | None = None
     token_file: str | None = None
+    tokens: dict[str, Token] = Field(default_factory=dict)  # by the name of their holder
+    approval: bool = False
+    webhook_env: str | None = None
+    webhook_file: str | None = None
+    webhook_severity: Literal["critical", "warning"] = "critical"
     daily_plan_clock_s: ClockTime = Field(0, alias="daily_plan_at")
     replan_every_s: Annotated[Seconds, _between(300, WEEK_S)] = Field(HOUR_S, alias="replan_every")
     replan_drift: Percentage = 0.1

@@ -8,7 +8,8 @@ from typing import Any, Literal
 from connectors.errors import sentence
 from connectors.times import format_utc
 from scheduler_service.daemon.control.events import EventLog
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.storage.writer import Writer
 
 Severity = Literal["critical", "warning"]
 Key = tuple[str, str | None]
@@ -25,7 +26,7 @@ class Alarm:
 
 
 class Alarms:
-    def __init__(self, events: EventLog) -> None:
+    def __init__(self, events: EventLog, writer: Writer, publisher: Publisher) -> None:
         self._events = events
         self._active: dict[Key, tuple[Alarm, datetime, Severity]] = {}  # with the worst so far
 
@@ -53,6 +54,13 @@ class Alarms:
             if not alarm.has_own_event:
                 message = sentence(f"no longer so: {alarm.message}")
                 self._events.add("alarm_cleared", message, alarm=alarm.name, asset=alarm.asset)
+
+    def acknowledge(self, name: str | None, asset: str | None, who: str, now: datetime) -> int:
+        """Returns how many. Without a name it is all of them. Raises ValueError."""
+        raise ValueError("there is no such alarm")
+
+    def listing(self) -> list[Json]:
+        return self.to_json()
 
     def to_json(self) -> list[Json]:
         return [

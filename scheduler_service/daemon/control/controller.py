@@ -75,7 +75,7 @@ class Controller:
         )
         self._triggers = self._replanner.triggers
         self._adviser = Adviser(self.state, writer, publisher)
-        self.alarms = Alarms(self.events)
+        self.alarms = Alarms(self.events, writer, publisher)
         self.estimates: dict[str, Estimate] = {}
         self._troubles: dict[Trouble, Alarm] = {}
         self._new_readings: list[Reading] = []

@@ -34,6 +34,9 @@ class Publisher:
     def event(self, event: Json) -> None:
         pass
 
+    def alarm(self, change: Json) -> None:
+        """An alarm was raised, acknowledged or cleared."""
+
     def reply(self, reply: Json) -> None:
         pass
 
@@ -83,6 +86,10 @@ class Broadcast(Publisher):
     def event(self, event: Json) -> None:
         for member in self.members:
             member.event(event)
+
+    def alarm(self, change: Json) -> None:
+        for member in self.members:
+            member.alarm(change)
 
     def reply(self, reply: Json) -> None:
         for member in self.members:

@@ -1,5 +1,6 @@
 """The shapes of the HTTP API's answers, for its OpenAPI description."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Literal
 
@@ -135,3 +136,16 @@ class Reply(BaseModel):
     ok: bool
     result: dict[str, Any] | Literal["accepted"] | None = None
     error: str | None = None
+
+
+class LogEntry(BaseModel):
+    time: datetime
+    who: str
+    command: str
+    what: str
+    why: str | None
+    ok: bool
+
+
+def answers(models: Mapping[int, object]) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": model} for status, model in models.items()}

@@ -6,7 +6,7 @@ import os
 import secrets
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import uvicorn
@@ -16,13 +16,14 @@ from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.routes import build_app
 from scheduler_service.daemon.http.snapshot import Snapshot
 from scheduler_service.daemon.storage.passing_fault import error_for
-from scheduler_service.site.access import http_token_of
+from scheduler_service.site.access import http_token_of, named_tokens_of
 from scheduler_service.site.model import Site
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_ADDRESS = "127.0.0.1:8080"
 _MOST_CONNECTIONS = 100
+SITE_TOKEN = "the site's token"  # its holder's name in the log
 
 
 class HttpServer:
@@ -32,14 +33,14 @@ class HttpServer:
         self._contact = site.state_dir / CONTACT_FILE
         self._names = names_of(site)
         self._own_token = secrets.token_urlsafe(24)
-        token = http_token_of(site)
+        tokens = http_token_of(site), named_tokens_of(site)
         self._socket = _listen(site)
         host, port = self._socket.getsockname()[:2]
         reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         self.url = f"http://[{reachable}]:{port}" if ":" in host else f"http://{reachable}:{port}"
-        self.set_token(token)
+        self.set_tokens(*tokens)
         settings = uvicorn.Config(
-            build_app(snapshot, commands, lambda: self._token, host),
+            build_app(snapshot, commands, lambda: self._tokens, host),
             log_config=None,
             access_log=False,
             ws="none",
@@ -58,9 +59,10 @@ class HttpServer:
     def url_with_token(self) -> str:
         return f"{self.url}/#token={self._token}"
 
-    def set_token(self, token: str | None) -> None:
+    def set_tokens(self, token: str | None, named: Mapping[str, str]) -> None:
         """Without one, a random token is used, which only the state folder's owner can read."""
         self._token = token or self._own_token
+        self._tokens = {SITE_TOKEN: self._token, **named}
         try:
             self._contact.unlink(missing_ok=True)
             with open(self._contact, "x", opener=lambda p, flags: os.open(p, flags, 0o600)) as file:

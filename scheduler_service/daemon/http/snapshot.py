@@ -134,6 +134,7 @@ def take_snapshot(
         "readings": controller.counts.readings,
         "malformed_messages": controller.counts.malformed,
         "forecast": state.forecast_scores.to_status(),
+        "alarm_list": controller.alarms.listing(),
         "tanks": tanks,
         "pumps": pumps,
         "valves": valves,

@@ -1,15 +1,16 @@
 """Read a daemon's state from another thread or process, whether or not it is running."""
 
+import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from connectors.errors import InputError
 from scheduler_service.daemon.ingest.inputs import Reading
-from scheduler_service.daemon.storage.state_file import STATE_FILE, ReadingsTable, to_ms
+from scheduler_service.daemon.storage.state_file import STATE_FILE, Book, ReadingsTable, to_ms
 from scheduler_service.site.sensors import Kind
 
 
@@ -25,6 +26,13 @@ def stored_documents(folder: Path, table: Literal["plans", "events"], most: int)
     with _opened(folder) as db:
         query = f"SELECT json FROM {table} ORDER BY rowid DESC LIMIT ?"
         return [text for (text,) in db.execute(query, (most,))]
+
+
+def stored_entries(folder: Path, book: Book, most: int = -1) -> list[dict[str, Any]]:
+    """The latest first."""
+    with _opened(folder) as db:
+        query = "SELECT json FROM journal WHERE book = ? ORDER BY rowid DESC LIMIT ?"
+        return [json.loads(text) for (text,) in db.execute(query, (book, most))]
 
 
 def stored_level_means(

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 STATE_FILE = "state.sqlite"
 ReadingsTable = Literal["readings", "hours"]
+Book = Literal["log", "alarms", "savings"]  # of the journal, which outlasts the other history
 
 # Entry n takes a file from format n to n + 1. Released entries never change.
 _MIGRATIONS = (
@@ -40,6 +41,10 @@ _MIGRATIONS = (
         SELECT key, value FROM json_each((SELECT json FROM facts WHERE name = 'outlook'))
         WHERE type IN ('object', 'array');
     DELETE FROM facts WHERE name = 'outlook';
+    """,
+    """
+    CREATE TABLE journal (book TEXT NOT NULL, time_ms INTEGER NOT NULL, json TEXT NOT NULL);
+    CREATE INDEX journal_by_book ON journal (book);
     """,
 )
 

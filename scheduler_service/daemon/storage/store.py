@@ -13,7 +13,13 @@ from connectors.errors import InputError
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.storage.passing_fault import error_for
 from scheduler_service.daemon.storage.reader import select_readings
-from scheduler_service.daemon.storage.state_file import STATE_FILE, ReadingsTable, open_state, to_ms
+from scheduler_service.daemon.storage.state_file import (
+    STATE_FILE,
+    Book,
+    ReadingsTable,
+    open_state,
+    to_ms,
+)
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.sensors import Kind
 
@@ -107,6 +113,11 @@ class Store:
         with self.writing() as db:
             db.execute("INSERT INTO events VALUES (?, ?)", (to_ms(time), json.dumps(event)))
 
+    def add_entries(self, entries: Iterable[tuple[Book, datetime, dict[str, Any]]]) -> None:
+        rows = ((book, to_ms(time), json.dumps(entry)) for book, time, entry in entries)
+        with self.writing() as db:
+            db.executemany("INSERT INTO journal VALUES (?, ?, ?)", rows)
+
     def add_to_outbox(self, lines: list[str], most_points: int) -> int:
         """Returns how many of the oldest points had to go to make room."""
         dropped = 0
@@ -148,6 +159,10 @@ class Store:
                 db.execute(f"DELETE FROM {table} WHERE time_ms < ?", (to_ms(before),))
             db.execute(
                 "DELETE FROM hours WHERE time_ms < ?", (to_ms(min(before, now - HOURS_KEPT)),)
+            )
+            db.execute(
+                "DELETE FROM journal WHERE book = 'alarms' AND time_ms < ?",
+                (to_ms(min(before, now - HOURS_KEPT)),),
             )
             latest = "(SELECT max(sequence) FROM plans)"
             db.execute(

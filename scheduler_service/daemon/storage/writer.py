@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.storage.state_file import Book
 from scheduler_service.daemon.storage.store import Store, StoreError
 from scheduler_service.planning.plan import Plan
 
@@ -29,6 +30,9 @@ class Writer:
         self.unreadable_facts: list[str] = []
         self.unsaved_readings: deque[Reading] = deque(maxlen=_MOST_UNSAVED_READINGS)
         self._unsaved_hours: deque[Reading] = deque(maxlen=_MOST_UNSAVED_READINGS)
+        self._unsaved_entries: deque[tuple[Book, datetime, dict[str, Any]]] = deque(
+            maxlen=_MOST_UNSAVED_READINGS
+        )
         self._unsaved_facts: dict[str, Fact[Any]] = {}
         self._flushed_at = self._pruned_at = now
 
@@ -37,6 +41,9 @@ class Writer:
 
     def add_hours(self, hours: Iterable[Reading]) -> None:
         self._unsaved_hours += hours
+
+    def add_entry(self, book: Book, time: datetime, entry: dict[str, Any]) -> None:
+        self._unsaved_entries.append((book, time, entry))
 
     def add_fact(self, fact: "Fact[Any]") -> None:
         self._unsaved_facts[fact.name] = fact
@@ -52,10 +59,17 @@ class Writer:
             self.store.add_event(time, event)
 
     def flush(self) -> None:
-        if self._unsaved_facts or self.unsaved_readings or self._unsaved_hours:
+        if (
+            self._unsaved_facts
+            or self.unsaved_readings
+            or self._unsaved_hours
+            or self._unsaved_entries
+        ):
             with self._noting_failure():
                 self.store.set_facts({n: fact.to_json() for n, fact in self._unsaved_facts.items()})
                 self._unsaved_facts.clear()
+                self.store.add_entries(self._unsaved_entries)
+                self._unsaved_entries.clear()
                 self.store.add_readings(self.unsaved_readings)
                 self.unsaved_readings.clear()
                 self.store.add_readings(self._unsaved_hours, "hours")
