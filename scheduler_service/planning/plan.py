@@ -27,6 +27,7 @@ class Violation(_Part):
 class Run(_Part):
     start: datetime
     end: datetime
+    why: str | None = None  # a sentence: which tank, which price, which limit
 
 
 class PumpPlan(_Part):
@@ -186,6 +187,7 @@ class Plan(_Part):
     violations: list[Violation]
     diagnosis: list[Finding] = Field(default_factory=list)  # the root causes first
     warnings: list[str]
+    changes: list[str] = Field(default_factory=list)  # from the plan that the daemon followed
     currency: str | None
     cost: Cost
     energy_kwh: float

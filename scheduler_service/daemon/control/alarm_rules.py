@@ -9,10 +9,12 @@ from scheduler_service.daemon.control.alarms import Alarm, Alarms, Severity
 from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.planning.formulation.problem import CUT_OFF_M
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan, Violation
 from scheduler_service.planning.ranked.own_controls import SOON_S
 
 _CLEARS_INSIDE = 0.01  # of a tank's range, so that gauge noise does not raise an alarm again
+_TIME_TO_STOP = timedelta(minutes=1)  # for a pump that runs as its outage begins
 _NEAR_LICENCE = 0.9  # of a yearly one; plans use up a daily one on purpose
 _PAST_LICENCE = 1.005  # no meter is more exact
 
@@ -28,7 +30,7 @@ def level_alarms(
     site, show = state.site, state.site.network.units.show_length
     for name, level in estimates.items():
         band, rules, tank = site.tanks[name], adviser.tank_rules[name], site.network.tanks[name]
-        about = {"tank": name}
+        about, label = {"tank": name}, named("tank", name, site.node_labels)
         if level.doubt and (level.is_heard or expects_levels):
             is_grave = level.doubted_m is not None and level.doubted_m < band.min_level_m
             doubt = level.doubt + ("; it reads below the tank's band" if is_grave else "")
@@ -38,21 +40,31 @@ def level_alarms(
         is_, inside_m = "is probably" if level.doubt else "is", _CLEARS_INSIDE * tank.range_m
         low_m = level.level_m - inside_m * (("level_low", name) in listed)
         if low_m <= rules.nearly_empty_m:
-            yield Alarm("level_low", "critical", f"tank {name} {is_} empty, or nearly", name, about)
+            yield Alarm("level_low", "critical", f"{label} {is_} empty, or nearly", name, about)
         elif low_m < band.min_level_m:
-            text = f"tank {name} {is_} below its min_level of {show(band.min_level_m)}"
+            lowest = f"its minimum level of {show(band.min_level_m)}"
+            if site.is_bare_model:
+                lowest = f"the {show(band.min_level_m)} that the scheduler keeps in reserve"
+            text = f"{label} {is_} below {lowest}"
             is_far = low_m < (band.min_level_m + rules.nearly_empty_m) / 2
             yield Alarm("level_low", "critical" if is_far else "warning", text, name, about)
         high_m = level.level_m + inside_m * (("level_high", name) in listed)
         if high_m >= rules.nearly_full_m:
-            yield Alarm("level_high", "critical", f"tank {name} {is_} full, or nearly", name, about)
+            yield Alarm("level_high", "critical", f"{label} {is_} full, or nearly", name, about)
         elif high_m > band.max_level_m and band.max_level_m < tank.top_m:
-            text = f"tank {name} {is_} above its max_level of {show(band.max_level_m)}"
+            text = f"{label} {is_} above its maximum level of {show(band.max_level_m)}"
             yield Alarm("level_high", "warning", text, name, about)
 
 
 def pump_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    labels = state.site.link_labels
+    unsafe = [pump for pump in state.site.pumps if _runs_in_outage(state, pump, now)]
+    for pump in unsafe:
+        text = f"{named('pump', pump, labels)} runs although it is out of service"
+        yield Alarm("pump_not_following", "critical", text, pump, {"pump": pump})
     for pump, fault in state.pump_faults.by_pump.items():
+        if pump in unsafe:
+            continue
         is_out = state.outages.is_out(pump, now)
         if fault.running:
             doing = (
@@ -61,20 +73,29 @@ def pump_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
         else:
             doing = "did not run when asked, and is planned without until it is seen to run"
         is_grave = fault.running == is_out
-        text = f"pump {pump} does not follow the plan: it {doing}"
+        text = f"{named('pump', pump, labels)} does not follow the plan: it {doing}"
         yield Alarm(
             "pump_not_following", "critical" if is_grave else "warning", text, pump, {"pump": pump}
         )
 
 
+def _runs_in_outage(state: PlantState, pump: str, now: datetime) -> bool:
+    """Whatever the advice. Only a reading from after it had time to stop counts."""
+    if not (state.outages.is_out(pump, now) and state.measured_state(pump, now)):
+        return False
+    began = min(datetime.fromisoformat(each["start"]) for each in state.outages.to_json(pump, now))
+    return bool(state.pumps.measured(pump, now, (now - began - _TIME_TO_STOP).total_seconds()))
+
+
 def setting_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
+    labels = state.site.link_labels
     for pump in sorted(state.drives.not_following):
-        text = f"pump {pump} does not run at the advised speed"
+        text = f"{named('pump', pump, labels)} does not run at the advised speed"
         yield Alarm("speed_not_following", "warning", text, pump, {"pump": pump})
     for valve, stuck in state.scheduled_valves.stuck.items():
         stays = stuck.state if isinstance(stuck.state, str) else f"at {stuck.state:g}"
         is_grave = stuck.state == "closed" and not state.valve_outages.at(valve, now)
-        text = f"valve {valve} does not follow the plan: it stays {stays}"
+        text = f"{named('valve', valve, labels)} does not follow the plan: it stays {stays}"
         yield Alarm(
             "valve_not_following",
             "critical" if is_grave else "warning",
@@ -98,7 +119,8 @@ def source_alarms(state: PlantState, now: datetime) -> Iterator[Alarm]:
             if most_m3 is not None and drawn_m3 > share * most_m3:
                 is_past = drawn_m3 > _PAST_LICENCE * most_m3
                 has = "has passed" if is_past else f"has used over {_NEAR_LICENCE:.0%} of"
-                text = f"source {name} {has} its {period} licence of {most_m3:,.0f} m³"
+                label = named("source", name, state.site.node_labels)
+                text = f"{label} {has} its {period} licence of {most_m3:,.0f} m³"
                 severity: Severity = "critical" if is_past else "warning"
                 yield Alarm(f"{period}_licence", severity, text, name, {"source": name})
 
@@ -112,7 +134,8 @@ def zone_alarms(
         mode, planned = adviser.modes[zone.name], plan.control_zones.get(zone.name)
         links = [*pumps, *(valve for valve in zone.valves if valve in state.valve_reach)]
         if mode.mode == "handed_back" and links and not site.service.shadow:
-            text = f"there is no advice for {list_some(links)}, because {mode.reason}"
+            labels = list_some(map(site.link_label, links))
+            text = f"there is no advice for {labels}, because {mode.reason}"
             yield Alarm("handed_back", "warning", text, zone.name, {"pumps": pumps})
         if planned is not None and planned.breach is not None:
             is_grave = _loses_supply(planned.breach)

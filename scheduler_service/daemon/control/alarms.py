@@ -1,18 +1,17 @@
-"""The alarm list. An alarm is raised once, stays listed while it is true, and then clears."""
+"""The alarms that are true now. Each sends an event when it is raised and when it clears."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
 from connectors.errors import sentence
 from connectors.times import format_utc
+from scheduler_service.daemon.control.annunciator import Annunciator, Key, Notice
+from scheduler_service.daemon.control.annunciator import Severity as Severity
 from scheduler_service.daemon.control.events import EventLog
 from scheduler_service.daemon.control.publisher import Json, Publisher
 from scheduler_service.daemon.storage.writer import Writer
-
-Severity = Literal["critical", "warning"]
-Key = tuple[str, str | None]
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Alarm:
 
 class Alarms:
     def __init__(self, events: EventLog, writer: Writer, publisher: Publisher) -> None:
-        self._events = events
+        self._events, self._annunciator = events, Annunciator(writer, publisher)
         self._active: dict[Key, tuple[Alarm, datetime, Severity]] = {}  # with the worst so far
 
     def __contains__(self, key: Key) -> bool:
@@ -54,13 +53,18 @@ class Alarms:
             if not alarm.has_own_event:
                 message = sentence(f"no longer so: {alarm.message}")
                 self._events.add("alarm_cleared", message, alarm=alarm.name, asset=alarm.asset)
+        notices = {
+            key: Notice(each.severity, sentence(each.message)) for key, each in found.items()
+        }
+        self._annunciator.update(notices, now)
 
     def acknowledge(self, name: str | None, asset: str | None, who: str, now: datetime) -> int:
         """Returns how many. Without a name it is all of them. Raises ValueError."""
-        raise ValueError("there is no such alarm")
+        return self._annunciator.acknowledge(name, asset, who, now)
 
     def listing(self) -> list[Json]:
-        return self.to_json()
+        """With the state of their acknowledgement, and with cleared ones that still await it."""
+        return self._annunciator.listing()
 
     def to_json(self) -> list[Json]:
         return [
