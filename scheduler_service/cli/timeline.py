@@ -10,6 +10,7 @@ from typing import TextIO
 
 from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
+from scheduler_service.planning.naming import on_clock
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.results.equipment_wording import (
     openings,
@@ -31,18 +32,26 @@ _PASTE = "    "  # before a line for the site file, which must not be wrapped
 _WIDEST = 120
 
 
-def print_plan(plan: Plan, site: Site, out: TextIO) -> None:
+def print_plan(plan: Plan, site: Site, out: TextIO, with_whys: bool = False) -> None:
     width = min(shutil.get_terminal_size((100, 24)).columns, _WIDEST)
     start = plan.start.astimezone(site.zone)
     lines = [f"{plan.site}: from {start:%a %d %b %Y %H:%M} ({site.zone})", ""]
     lines += [*_Timeline(plan, site, width).lines(), ""]
-    for paragraph in summary(plan, site):
+    whys = _whys(plan, site) if with_whys else ()
+    for paragraph in (*whys, *summary(plan, site)):
         is_to_paste = paragraph.startswith(_PASTE)
         lines += (
             [paragraph] if is_to_paste else textwrap.wrap(paragraph, width, subsequent_indent="  ")
         )
     text = "\n".join(map(printable, lines))
     print(text if "utf" in (out.encoding or "").lower() else text.translate(_TO_ASCII), file=out)
+
+
+def _whys(plan: Plan, site: Site) -> Iterator[str]:
+    for name, pump in plan.pumps.items():
+        for run in (run for run in pump.runs if pump.scheduled and run.why):
+            span = f"{on_clock(run.start, site.zone)} to {on_clock(run.end, site.zone)}"
+            yield f"{site.link_label(name)}, {span}: {run.why}"
 
 
 def summary(plan: Plan, site: Site) -> Iterator[str]:
@@ -56,6 +65,7 @@ def summary(plan: Plan, site: Site) -> Iterator[str]:
             yield from (_PASTE + line for line in finding.cure.splitlines())
         if site.is_bare_model and any("=" in finding.cure for finding in plan.diagnosis):
             yield "Those lines are for the site file that `pump-scheduler init` writes."
+    yield from (f"Changed: {change}" for change in plan.changes)
     yield from costs(plan)
     yield from source_words(plan)
     yield from pressure_words(plan, site)
