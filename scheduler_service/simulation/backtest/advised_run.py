@@ -36,6 +36,7 @@ class AdvisedRun(Publisher):
         self.events: list[Json] = []
         self._latest: Plan | None = None
         self.advice_log: list[dict[str, bool]] = []  # in each step
+        self.followed_log: list[bool] = []  # there was advice, and every pump did as advised
         self._plans = self._changes = self._changes_4h = self._over_limit = 0
         self._unadvised_valve_steps = 0
         self.card = Scorecard(site, problem, plant)
@@ -63,6 +64,7 @@ class AdvisedRun(Publisher):
         was_overruled = self.card.plant.overruled
         advice = self.daemon.drive(self.card.plant, self._instruments)
         self.advice_log.append(advice)
+        self.followed_log.append(bool(advice) and not self.card.plant.overruled)
         self._unadvised_valve_steps += len(self._site.scheduled_valves) - len(
             self.daemon.set_points.valves
         )

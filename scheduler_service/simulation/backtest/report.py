@@ -18,6 +18,7 @@ from scheduler_service.simulation.backtest.wording import (
 from scheduler_service.simulation.plant.operation import Operation
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
+from scheduler_service.web.savings_report import day_tables
 from scheduler_service.web.timeline import Axis, Levels, PumpRow, Span, Timeline
 
 _MOST_POINTS, _MOST_EVENTS = 700, 1000
@@ -30,6 +31,27 @@ def backtest_report(site: Site, done: Backtested) -> str:
         tariff: tariff.priced(result.start, result.end, site.fallback_price).prices
         for tariff in {pump.tariff for pump in site.pumps.values()}
     }
+
+    truth = done.plants[0].truth
+    faults = [
+        (style, place, (window.start, min(window.end, result.end)))
+        for style, place, window in (
+            *(("trip", trip.pump, trip.window) for trip in truth.trips),
+            *(("burst", burst.junction, burst.window) for burst in truth.bursts),
+        )
+        if window.start < result.end
+    ]
+
+    def marks(tank: str) -> list[tuple[str, Levels]]:
+        """A box over the tank's band for each trip and burst."""
+        low_m, high_m = site.tanks[tank].min_level_m, site.tanks[tank].max_level_m
+        return [
+            (
+                style,
+                ([t.timestamp() for t in (a, b, b, a, a)], [low_m, low_m, high_m, high_m, low_m]),
+            )
+            for style, _, (a, b) in faults
+        ]
 
     def spans(runs: list[Run]) -> dict[str, list[Span]]:
         first = result.start
@@ -48,11 +70,16 @@ def backtest_report(site: Site, done: Backtested) -> str:
             if pump.speed_range and speeds:
                 ends = dict.fromkeys(f"{pick(speeds):.0%}" for pick in (min, max))
                 note += f", {' to '.join(ends)}"
-            rows.append(PumpRow(site.link_label(name), prices[pump.tariff], spans(runs), note))
+            tripped = [span for style, place, span in faults if (style, place) == ("trip", name)]
+            shown = spans(runs) | {"trip": tripped}
+            rows.append(PumpRow(site.link_label(name), prices[pump.tariff], shown, note))
         for name in site.scheduled_valves:
             runs = find_runs(operation.values_at(name, run.time_s)[:-1] != CLOSED, run.time_s)
             note = f"open for {sum(b - a for a, b in runs) / 3600:.0f} h"
             rows.append(PumpRow(site.link_label(name), rows[0].prices, spans(runs), note))
+        for style, place, span in faults:
+            if style == "burst":
+                rows.append(PumpRow("Burst", rows[0].prices, {style: [span]}, f"at {place}"))
         return axis.timeline(rows)
 
     def levels(run: History, column: int) -> Levels:
@@ -81,9 +108,16 @@ def backtest_report(site: Site, done: Backtested) -> str:
         ages=ages,
         age_notes=age_notes,
         control=control_rows(result),
+        days=day_tables(result.days[::-1], with_basis=False),
+        faults=[(style, style) for style in dict.fromkeys(style for style, _, _ in faults)],
         tanks=[
             axis.tank_chart(
-                name, [("before", levels(done.baseline, n)), ("after", levels(done.advised, n))]
+                name,
+                [
+                    *marks(name),
+                    ("before", levels(done.baseline, n)),
+                    ("after", levels(done.advised, n)),
+                ],
             )
             for n, name in enumerate(site.tanks)
         ],

@@ -17,6 +17,7 @@ from scheduler_service.planning.formulation.prepare import prepare, require_pump
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.simulation.backtest.advised_run import AdvisedRun
+from scheduler_service.simulation.backtest.days import daily_savings
 from scheduler_service.simulation.backtest.differences import differences
 from scheduler_service.simulation.loops.pace import Pace
 from scheduler_service.simulation.plant.instruments import Instruments
@@ -153,6 +154,8 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
             f"{theirs.demand_charge_in_full:,.2f} under the own controls."
         )
     best = theirs.cost - foresight[0].cost if foresight else 0
+    ran = Window(span.start, unaided.now)
+    by_day = daily_savings(site, truth, ran, [histories[1], histories[0]], runs[0].followed_log)
     result = Backtest(
         site=site.name,
         start=span.start,
@@ -178,6 +181,7 @@ def run_backtest(site: Site, options: BacktestOptions, workers: Workers) -> Back
         warnings=[*warnings, *prepared.warnings, *pace.notes()],
         seed=search_options.seed,
         elapsed_s=round(time.monotonic() - began, 1),
+        days=by_day.days,
     )
     return Backtested(
         result, histories[1], histories[0], runs[0].events, (runs[0].card.plant, unaided)

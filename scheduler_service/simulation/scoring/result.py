@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from scheduler_service.planning.results.savings import SavingsRow
+
 
 class LimitBreach(BaseModel):
     """A broken limit of a source, a valve, a pump's speed or flow, or a tank's turnover."""
@@ -79,6 +81,7 @@ class Backtest(BaseModel):
     warnings: list[str]
     seed: int
     elapsed_s: float
+    days: list[SavingsRow] = Field(default_factory=list)  # the latest first
 
     def to_json(self) -> str:
         return self.model_dump_json(by_alias=True, indent=2)

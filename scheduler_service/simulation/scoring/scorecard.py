@@ -10,8 +10,8 @@ from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floa
 from scheduler_service.planning.formulation.billing import BillingNews, build_billing
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.results.baseline import stored_water_values
+from scheduler_service.planning.results.demand_charges import share_of_period
 from scheduler_service.simulation.plant.plant import STEP, Plant
-from scheduler_service.simulation.scoring.demand_charges import share_of_period
 from scheduler_service.simulation.scoring.equipment_audit import EquipmentAudit
 from scheduler_service.simulation.scoring.result import Account
 from scheduler_service.site.model import Site, Window
