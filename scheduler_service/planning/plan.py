@@ -138,6 +138,7 @@ class Baseline(_Part):
     energy_saving_percent: float | None = None
     caveat: str | None = None  # why the saving is withheld, or should be taken with care
     pressures: Pressures | None = None
+    demand_lps: list[float] = Field(default_factory=list)  # the mean in each step, less any wells
     violations: list[Violation]
 
 

@@ -12,17 +12,21 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from connectors.errors import list_some
 from connectors.times import format_duration
 from scheduler_service.hydraulics.editing.controls import Run
 from scheduler_service.hydraulics.solving.simulation import EMPTY_WITHIN_M, Floats, Trace, replay
+from scheduler_service.planning import limit_names
 from scheduler_service.planning.formulation.devices import Schedule
 from scheduler_service.planning.formulation.problem import (
     CUT_OFF_M,
     PRESSURE_TOLERANCE_M,
     SchedulingProblem,
 )
+from scheduler_service.planning.formulation.requests import TimedCap, span_s
 from scheduler_service.planning.plan import Violation
 from scheduler_service.planning.verify_equipment import EquipmentAudit, over_daily_limit
+from scheduler_service.planning.verify_requests import RequestAudit
 from scheduler_service.planning.violations import Check
 
 _MOST_JUNCTIONS_NAMED = 10
@@ -95,6 +99,7 @@ class _Audit(Check):
         yield from self._lasting("convergence", None, trace, ~trace.converged, text)
         for column, name in enumerate(problem.tanks):
             yield from self._tank(name, trace, trace.level_m[:, column])
+        yield from RequestAudit(problem, self.demand_factor).levels(trace)
         yield from self._pressures(trace)
         yield from self._stations(trace)
         yield from EquipmentAudit(problem, self.demand_factor).water(trace)
@@ -105,7 +110,7 @@ class _Audit(Check):
         for name, column, row in zip(problem.pumps, problem.pump_columns, schedule, strict=False):
             flowing = trace.pump_flow_m3s[:, column] >= problem.least_flow_m3s(name)
             flowing |= problem.is_starting(name, row, trace.time_s)
-            text = f"Pump {name} runs without delivering"
+            text = f"{self._link('Pump', name)} runs without delivering"
             yield from self._lasting("delivery", name, trace, (row[steps] > 0) & ~flowing, text)
         yield from EquipmentAudit(problem, self.demand_factor).flow_windows(trace, schedule)
 
@@ -123,7 +128,7 @@ class _Audit(Check):
         if limits.is_waived:
             return
         show, tolerance_m = self.units.show_length, self.problem.level_tolerance_m
-        finished = trace.stopped_because is None
+        finished, label = trace.stopped_because is None, self._node("Tank", name)
         walls = [("empty", "runs empty", level_m <= tank.floor_m + EMPTY_WITHIN_M)]
         if not limits.may_fill:
             walls.append(("full", "fills", level_m >= tank.top_m - EMPTY_WITHIN_M))
@@ -131,25 +136,28 @@ class _Audit(Check):
             touches[0] = False
             if touches.any():
                 seconds = float(np.diff(trace.time_s) @ touches[:-1])
-                text = f"Tank {name} {verb} for {format_duration(seconds)}, first"
+                text = f"{label} {verb} for {format_duration(seconds)}, first"
                 yield self._say(limit, name, trace.time_s[np.argmax(touches)], seconds, "s", text)
         low_m, high_m = limits.band_at(trace.time_s)
-        for limit, side, bound_m, excess_m, strayed_m in (
-            ("min_level", "below", limits.min_m, low_m - level_m, limits.deepest_m - level_m),
-            ("max_level", "above", limits.max_m, level_m - high_m, level_m - limits.highest_m),
+        for limit, side, bounds_m, excess_m, strayed_m in (
+            ("min_level", "below", low_m, low_m - level_m, limits.deepest_m - level_m),
+            ("max_level", "above", high_m, level_m - high_m, level_m - limits.highest_m),
         ):
             outside = excess_m > tolerance_m
             # A tank that starts outside its band must return, and on its way may stray only so far.
             excused = min(recovery_row(outside), len(outside) - finished)
             outside[:excused] &= strayed_m[:excused] > tolerance_m
             if outside.any():
-                worst_m = float(excess_m[outside].max())
-                text = f"Tank {name} is up to {show(worst_m)} {side} its {limit} of {show(bound_m)}"
+                worst = int(np.argmax(np.where(outside, excess_m, 0)))
+                words = limit_names.lowest_level if side == "below" else limit_names.highest_level
+                worst_m, bound = float(excess_m[worst]), words(self.problem, name, bounds_m[worst])
+                text = f"{label} is up to {show(worst_m)} {side} {bound}"
                 first_s = trace.time_s[np.argmax(outside)]
                 yield self._say(limit, name, first_s, worst_m, "m", f"{text}, first")
         short_m = limits.end_m - level_m[-1]
         if finished and self.demand_factor == 1 and short_m > tolerance_m:
-            text = f"Tank {name} ends {show(short_m)} below its end_level of {show(limits.end_m)}"
+            target = limit_names.end_level(self.problem, name, limits.end_m)
+            text = f"{label} ends {show(short_m)} below {target}"
             yield self._say("end_level", name, trace.time_s[-1], short_m, "m", text)
 
     def _pressures(self, trace: Trace) -> Iterator[Violation]:
@@ -163,22 +171,34 @@ class _Audit(Check):
             broken = [n for n in np.argsort(-excess_m) if excess_m[n] > PRESSURE_TOLERANCE_M]
             for rank, n in enumerate(broken[:_MOST_JUNCTIONS_NAMED], start=1):
                 more = len(broken) - rank if rank == _MOST_JUNCTIONS_NAMED else 0
-                where = names[n] + (f" (and, by less, at {more} more junctions)" if more else "")
-                text = f"Pressure at {where} is {show(excess_m[n])} {side} its {limit} of "
-                text += show(bounds_m[n])
+                others = f" (and, by less, at {more} more junctions)" if more else ""
+                where = problem.node_labels.get(names[n], names[n]) + others
+                text = f"Pressure at {where} is {show(excess_m[n])} {side} "
+                text += limit_names.pressure_limit(
+                    problem, names[n], "minimum" if sign > 0 else "maximum", bounds_m[n]
+                )
                 if sign > 0 and excess_m[n] > CUT_OFF_M:
-                    text = f"Junction {where} is cut off from every source"
+                    text = (
+                        f"{self._node('Junction', names[n])}{others} is cut off from every source"
+                    )
                 yield self._say(limit, names[n], extreme.time_s[n], excess_m[n], "m", text)
 
     def _stations(self, trace: Trace) -> Iterator[Violation]:
         for name, station in self.problem.stations.items():
             power_kw = trace.pump_kw[:-1, np.isin(list(self.problem.network.pumps), station.pumps)]
+            start_s, end_s = span_s(station, self.problem.horizon_s)
+            power_kw = (
+                power_kw * ((trace.time_s[1:] > start_s) & (trace.time_s[:-1] < end_s))[:, None]
+            )
             for limit, unit, cap, load in (
                 ("max_kw", "kW", station.max_kw, power_kw.sum(axis=1)),
                 ("max_running", "pumps", station.max_running, (power_kw > 0).sum(axis=1)),
             ):
                 if cap is not None and (load > cap).any():
-                    text = f"Station {name} reaches {load.max():.4g} {unit}, over its {limit} of"
+                    text = f"Station {name} reaches {load.max():.4g} {unit}, over its limit of"
+                    if isinstance(station, TimedCap):
+                        pumps = list_some(self._link("pump", pump) for pump in station.pumps)
+                        text = f"The power of {pumps} reaches {load.max():.4g} kW, over the cap of"
                     first_s = trace.time_s[np.argmax(load > cap)]
                     excess = load.max() - cap
                     yield self._say(limit, name, first_s, excess, unit, f"{text} {cap:g}, first")
@@ -190,7 +210,7 @@ class _Audit(Check):
             over := over_daily_limit(planned_s, pump.history.started_ago_s, most)
         ):
             worst = max(over.values())
-            text = f"Pump {name} starts {worst} times in 24 h, over its max_starts of {most}, first"
+            text = f"{self._link('Pump', name)} starts {worst} times in 24 h, over its limit of {most}, first"
             yield self._say("max_starts", name, min(over), worst - most, "starts", text)
 
     def _spells(self, name: str, runs: list[Run]) -> Iterator[Violation]:
@@ -214,21 +234,20 @@ class _Audit(Check):
             excused = start_s <= 0 and any(a < end_s + problem.step_s for a, _ in overruling)
             if (lasts_s := end_s - start_s) < least_s and not excused:
                 limit, verb = ("min_run", "runs") if running else ("min_rest", "rests")
-                text = f"Pump {name} {verb} for {format_duration(lasts_s)}, under its {limit} of "
-                text += f"{format_duration(least_s)},"
+                text = f"{self._link('Pump', name)} {verb} for {format_duration(lasts_s)}, "
+                text += f"under its minimum of {format_duration(least_s)},"
                 yield self._say(limit, name, max(0, start_s), least_s - lasts_s, "s", text)
 
     def _windows(self, name: str, runs: list[Run]) -> Iterator[Violation]:
         def running_s(window: Run) -> int:
             return sum(max(0, min(b, window[1]) - max(a, window[0])) for a, b in runs)
 
+        label = self._link("Pump", name)
         for window in self.problem.pumps[name].outages:
             if seconds := running_s(window):
-                text = f"Pump {name} runs for {format_duration(seconds)} of the outage that begins"
+                text = f"{label} runs for {format_duration(seconds)} of the outage that begins"
                 yield self._say("outage", name, window[0], seconds, "s", text)
         for window in self.problem.pumps[name].forced_runs:
             if seconds := window[1] - window[0] - running_s(window):
-                text = (
-                    f"Pump {name} misses {format_duration(seconds)} of the forced run that begins"
-                )
+                text = f"{label} misses {format_duration(seconds)} of the forced run that begins"
                 yield self._say("forced_run", name, window[0], seconds, "s", text)

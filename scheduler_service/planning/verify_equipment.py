@@ -23,6 +23,12 @@ SOURCE_LIMITS = (
     "max_m3_per_day", "max_m3_per_year", "source_min_flow", "source_max_flow",
     "max_change", "max_changes",
 )  # fmt: skip
+_IN_WORDS = {
+    "min_flow": "minimum flow",
+    "max_flow": "maximum flow",
+    "max_m3_per_day": "daily licence",
+    "max_m3_per_year": "yearly licence",
+}
 
 
 def speed_change_times_s(problem: SchedulingProblem, pump: str, codes: Schedule) -> list[int]:
@@ -70,7 +76,9 @@ class EquipmentAudit(Check):
         valve = self.problem.valves[name]
         planned_s = switch_times_s(self.problem, valve.history.state, states)
         counts = planned_s, valve.history.switched_ago_s, valve.max_switches
-        yield from self._too_often("max_switches", name, f"Valve {name} switches", *counts)
+        yield from self._too_often(
+            "max_switches", name, f"{self._link('Valve', name)} switches", *counts
+        )
 
     def flow_windows(self, trace: Trace, schedule: Schedule) -> Iterator[Violation]:
         problem, show = self.problem, self.units.show_flow
@@ -88,7 +96,8 @@ class EquipmentAudit(Check):
                 ("max_flow", "above", window.most_m3s, at_full_speed_m3s - window.most_m3s),
             ):
                 if (outside := is_due & (excess_m3s > FLOW_TOLERANCE_M3S)).any():
-                    text = f"Pump {name} runs {side} its {limit} of {show(bound_m3s)}"
+                    text = f"{self._link('Pump', name)} runs {side} its {_IN_WORDS[limit]} of "
+                    text += show(bound_m3s)
                     yield from self._lasting(limit, name, trace, outside, text)
 
     def water(self, trace: Trace) -> Iterator[Violation]:
@@ -114,19 +123,22 @@ class EquipmentAudit(Check):
     ) -> Iterator[Violation]:
         if most is not None and (over := over_daily_limit(planned_s, earlier_ago_s, most)):
             worst = max(over.values())
-            text = f"{what} {worst} times in 24 h, over its {limit} of {most}, first"
+            text = f"{what} {worst} times in 24 h, over its limit of {most}, first"
             yield self._say(limit, name, min(over), worst - most, "changes", text)
 
     def _speeds(self, name: str, codes: Schedule) -> Iterator[Violation]:
         pump = self.problem.pumps[name]
         if (slow := codes > pump.slowest_code).any():
-            first_s, text = int(slow.argmax()) * self.problem.step_s, f"Pump {name} runs too slowly"
+            first_s, text = (
+                int(slow.argmax()) * self.problem.step_s,
+                f"{self._link('Pump', name)} runs too slowly",
+            )
             yield self._say("min_speed", name, first_s, slow.sum() * self.problem.step_s, "s", text)
         if pump.speed_range is not None:
             planned_s = speed_change_times_s(self.problem, name, codes)
             counts = planned_s, pump.history.speed_changed_ago_s, pump.speed_range.max_changes
             yield from self._too_often(
-                "max_speed_changes", name, f"Pump {name} changes speed", *counts
+                "max_speed_changes", name, f"{self._link('Pump', name)} changes speed", *counts
             )
 
     def _states(
@@ -151,7 +163,12 @@ class EquipmentAudit(Check):
         for (limit, text), steps in wrong.items():
             seconds = len(steps) * step_s
             yield self._say(
-                limit, name, steps[0] * step_s, seconds, "s", f"Valve {name} {text}, first"
+                limit,
+                name,
+                steps[0] * step_s,
+                seconds,
+                "s",
+                f"{self._link('Valve', name)} {text}, first",
             )
 
     def _source_flows(
@@ -163,7 +180,8 @@ class EquipmentAudit(Check):
         ):
             if bound_m3s is not None:
                 outside = sign * (flow_m3s - bound_m3s) > FLOW_TOLERANCE_M3S
-                text = f"Source {name} gives {side} than its {key} of {self.units.show_flow(bound_m3s)}"
+                text = f"{self._node('Source', name)} gives {side} than its {_IN_WORDS[key]} of "
+                text += self.units.show_flow(bound_m3s)
                 yield from self._lasting(f"source_{key}", name, trace, outside, text)
 
     def _licences(
@@ -176,14 +194,15 @@ class EquipmentAudit(Check):
                 spent_m3 = first_m3 + each.left + LICENCE_TOLERANCE_M3
                 spent_s = round(np.interp(spent_m3, total_m3, trace.time_s))
                 most_m3 = getattr(source.settings, each.limit)
-                text = f"Source {name} gives {over_m3:,.0f} m³ more than its {each.limit} of "
-                text += f"{most_m3:,.0f} allows, which is used up"
+                text = f"{self._node('Source', name)} gives {over_m3:,.0f} m³ more than its "
+                text += f"{_IN_WORDS[each.limit]} of {most_m3:,.0f} m³ allows, which is used up"
                 yield self._say(each.limit, name, spent_s, over_m3, "m3", text)
 
     def _steadiness(
         self, name: str, source: SourceLimits, trace: Trace, flow_m3s: Floats
     ) -> Iterator[Violation]:
         problem, show = self.problem, self.units.show_flow
+        label = self._node("source", name)
         edges_s = problem.boundaries_s[problem.boundaries_s <= trace.time_s[-1]]
         if len(edges_s) < 2:
             return
@@ -191,8 +210,8 @@ class EquipmentAudit(Check):
         before_m3s = means_m3s[0] if source.use.flow_m3s is None else source.use.flow_m3s
         jumps_m3s = abs(np.diff(means_m3s, prepend=before_m3s))
         if most_m3s is not None and (over := jumps_m3s > most_m3s + FLOW_TOLERANCE_M3S).any():
-            text = f"The flow of source {name} changes by up to {show(jumps_m3s.max())}, over its "
-            text += f"max_change of {show(most_m3s)}, first"
+            text = f"The flow of {label} changes by up to {show(jumps_m3s.max())}, over its "
+            text += f"limit of {show(most_m3s)}, first"
             excess_lps = 1000 * (jumps_m3s.max() - most_m3s)
             yield self._say("max_change", name, edges_s[over.argmax()], excess_lps, "L/s", text)
         changes_s = edges_s[changing_steps(source, means_m3s)]
@@ -200,8 +219,8 @@ class EquipmentAudit(Check):
             that_day_s = changes_s[(changes_s >= each.start_s) & (changes_s < each.end_s)]
             if (extra := len(that_day_s) - round(each.left)) > 0:
                 most = source.settings.max_changes or 0
-                text = f"The flow of source {name} changes {most + extra} times in a day, over its "
-                text += f"max_changes of {most}, first"
+                text = f"The flow of {label} changes {most + extra} times in a day, over its "
+                text += f"limit of {most}, first"
                 yield self._say("max_changes", name, that_day_s[-extra], extra, "changes", text)
 
     def _turnover(self, trace: Trace) -> Iterator[Violation]:
@@ -214,6 +233,6 @@ class EquipmentAudit(Check):
                 )
                 if end_s <= trace.time_s[-1] and left_m3 < least_m3 - LICENCE_TOLERANCE_M3:
                     share = limits.min_turnover * left_m3 / least_m3
-                    text = f"Tank {name} turns over {share:.1%} a day, under its min_turnover of "
+                    text = f"{self._node('Tank', name)} turns over {share:.1%} a day, under its minimum of "
                     text += f"{limits.min_turnover:.0%}, in the time that ends"
                     yield self._say("min_turnover", name, end_s, least_m3 - left_m3, "m3", text)

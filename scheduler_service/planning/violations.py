@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from connectors.times import format_duration
 from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning.formulation.problem import SchedulingProblem
+from scheduler_service.planning.naming import named, on_clock
 from scheduler_service.planning.plan import Violation
 
 
@@ -19,11 +20,17 @@ class Check:
         self.units = problem.network.units
         self.demand_factor = demand_factor
 
+    def _link(self, noun: str, name: str) -> str:
+        return named(noun, name, self.problem.link_labels)
+
+    def _node(self, noun: str, name: str) -> str:
+        return named(noun, name, self.problem.node_labels)
+
     def _say(
         self, limit: str, asset: str | None, time_s: float, amount: float, unit: str, text: str
     ) -> Violation:
         moment = self.problem.moment(time_s)
-        message = f"{text} at {moment.astimezone(self.problem.zone):%a %H:%M}"
+        message = f"{text} at {on_clock(moment, self.problem.zone)}"
         if self.demand_factor != 1:
             message += f", with demand {self.demand_factor - 1:+.0%}"
         amount = float(f"{amount:.6g}")

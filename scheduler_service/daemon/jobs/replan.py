@@ -20,6 +20,7 @@ from scheduler_service.planning.plan import Plan, Violation, ZonePlan
 from scheduler_service.planning.ranked.own_controls import SOON_S, better_on_own_controls
 from scheduler_service.planning.ranked.severity import concerns, in_order_of_rank
 from scheduler_service.planning.ranked.write_up import without_margin, write_up_attempt
+from scheduler_service.planning.results.changes import describe_changes
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import Workers
 from scheduler_service.site.model import Site
@@ -179,17 +180,8 @@ def _needs_a_change_now(choice: Choice, request: ReplanRequest) -> bool:
 
 
 def _unscheduled(site: Site, conditions: Conditions, zones: Sequence[ControlZone]) -> Site:
-    """A link with an outage ahead stays scheduled, since its controls know nothing of that."""
-    ends = {
-        n: [w.end for w in (*p.outages, *conditions.outages.get(n, ()))]
-        for n, p in site.pumps.items()
-    }
-    ends |= {
-        name: [w.end for w in (*valve.outages, *conditions.valve_outages.get(name, ()))]
-        for name, valve in site.valves.items()
-    }
     links = (link for zone in zones for link in zone.links)
-    return site.leaving([n for n in links if not any(end > conditions.start for end in ends[n])])
+    return site.leaving([link for link in links if not conditions.holds(site, link)])
 
 
 def _gravest(choice: Choice, zone: ControlZone) -> Violation | None:
@@ -212,13 +204,17 @@ def _write_up(request: ReplanRequest, choice: Choice, reasons: Mapping[str, str]
             breach=breach,
         )
         if zone.name in reasons:
-            warnings.append(f"Zone {zone.name} is left to its own controls: {reason}.")
+            label = request.site.node_label(zone.name)
+            warnings.append(f"Zone {label} is left to its own controls: {reason}.")
     outflows = request.from_now.extra_outflows_m3s
     tanks = {
         name: tank.model_copy(update={"extra_outflow_lps": round(1000 * outflows.get(name, 0), 3)})
         for name, tank in plan.tanks.items()
     }
-    return plan.model_copy(update={"control_zones": zones, "tanks": tanks, "warnings": warnings})
+    changes = describe_changes(request.site, request.followed, plan, request.now)
+    return plan.model_copy(
+        update={"control_zones": zones, "tanks": tanks, "warnings": warnings, "changes": changes}
+    )
 
 
 def _lowered(choice: Choice, plan: Plan) -> list[str]:

@@ -156,8 +156,10 @@ class _Study:
     def _advice(self, root: Violation) -> Iterator[str]:
         """Where no setting can cure it."""
         problem, asset = self._problem, root.asset or ""
+        label = problem.node_labels.get(asset, asset)
         if root.limit == "delivery":
-            yield f"Check {asset}'s curve and speed, and the valves on both sides of it."
+            pump = problem.link_labels.get(asset, asset)
+            yield f"Check {pump}'s curve and speed, and the valves on both sides of it."
         elif root.limit in ("convergence", "simulation"):
             yield "Run the model in EPANET, and mend what its status report names at that time."
         elif root.limit == "max_pressure":
@@ -166,9 +168,10 @@ class _Study:
             yield "Search for longer, or ease the limits that keep the pumps from running."
         elif root.limit in _LOWER_LIMITS:
             if asset in problem.tanks and not self._supply.feeders(asset):
-                yield f"No pump can fill {asset}. Check its level, and the links that feed it."
+                yield f"No pump can fill {label}. Check its level, and the links that feed it."
             elif asset in problem.tanks and (lower := self._lower_neighbours(asset)):
-                yield f"{asset}'s floor is above the water in {list_some(lower)}, so it drains there."
+                others = list_some(problem.node_labels.get(name, name) for name in lower)
+                yield f"{label}'s floor is above the water in {others}, so it drains there."
                 yield "Check their elevations and starting levels, and any valve between them."
             yield "No site setting cures this."
         else:

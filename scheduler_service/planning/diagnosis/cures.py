@@ -17,6 +17,7 @@ from scheduler_service.planning.formulation.problem import (
     PRESSURE_TOLERANCE_M,
     SchedulingProblem,
 )
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Violation
 from scheduler_service.planning.ranked.severity import PRESSURE_LIMITS, TANK_LIMITS
 from scheduler_service.planning.verify import Verified
@@ -37,18 +38,27 @@ def freed_pumps(problem: SchedulingProblem) -> Iterator[Cure]:
         for count in range((station.max_running or 0) + 1, len(station.pumps) + 1):
             if station.max_running is not None:
                 cure = _station(problem, name, "max_running", count)
-                yield replace(cure, removes=f"the max_running of station {name}")
+                yield replace(
+                    cure, removes=f"the limit on pumps running together at station {name}"
+                )
     for name, pump in problem.pumps.items():
-        for key, field, value in (
-            ("outages", "outages", ()),
-            ("max_starts", "max_starts", len(pump.history.started_ago_s) + len(pump.outages) + 1),
-            ("min_rest", "min_rest_s", 0),
+        for key, field, words, value in (
+            ("outages", "outages", "the outages", ()),
+            (
+                "max_starts",
+                "max_starts",
+                "the limit on starts",
+                len(pump.history.started_ago_s) + len(pump.outages) + 1,
+            ),
+            ("min_rest", "min_rest_s", "the minimum rest", 0),
         ):
             old = getattr(pump, field)
             if old is not None and (old < value if key == "max_starts" else old):
                 text = {"outages": "[]", "min_rest": '"0min"'}.get(key, value)
                 cure = _pump(problem, name, f"{key} = {text}", **{field: value})
-                yield replace(cure, removes=f"the {key} of pump {name}")
+                yield replace(
+                    cure, removes=f"{words} of {named('pump', name, problem.link_labels)}"
+                )
 
 
 def with_idle_pumps(problem: SchedulingProblem, pumps: Collection[str]) -> Cure:
@@ -60,7 +70,8 @@ def with_idle_pumps(problem: SchedulingProblem, pumps: Collection[str]) -> Cure:
     model = release_links(problem.model, pumps)
     cured = replace(problem.without_margin(), pumps=problem.pumps | free, model=model)
     lines = "\n".join(f"[pumps.{toml_key(name)}]\nscheduled = true" for name in pumps)
-    return Cure(lines, cured, f"{list_some(pumps)} unscheduled")
+    labels = list_some(problem.link_labels.get(name, name) for name in pumps)
+    return Cure(lines, cured, f"{labels} unscheduled")
 
 
 def loosened_limit(problem: SchedulingProblem, nearest: Verified, root: Violation) -> Cure | None:

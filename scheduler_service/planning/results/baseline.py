@@ -32,7 +32,11 @@ def compare(
     adjustment = _storage_adjustment(
         network, own, planned, problem.prices.mean_per_kwh, problem.billing.water_per_m3
     )
-    violations = [v for v in hydraulic_violations(problem, own) if v.limit != "end_level"]
+    violations = [
+        v
+        for v in hydraulic_violations(problem, own)
+        if v.limit not in ("end_level", "level_request")
+    ]
     # Controls that let a tank run dry are cheap because they do not deliver the water.
     comparable = valid and not any(v.limit in ("empty", "convergence") for v in violations)
     fair_cost = cost + adjustment

@@ -35,10 +35,12 @@ def unreal_operation(problem: SchedulingProblem, own: Trace) -> Caveat | None:
         if highest_m[name] >= tank.top_m - _FULL_WITHIN_M
         and any(name in supply.feeds[pump] for pump in endless)
     ]
-    never = f"No control in the model ever stops {list_some(endless)}"
+    pumps = list_some(problem.link_labels.get(name, name) for name in endless)
+    tanks = list_some(problem.node_labels.get(name, name) for name in full)
+    never = f"No control in the model ever stops {pumps}"
     if full:
         return Caveat(
-            f"{never}, so the baseline goes on pumping when {list_some(full)} is full. Nobody "
+            f"{never}, so the baseline goes on pumping when {tanks} is full. Nobody "
             "operates like that. Add the real controls to the model.",
             withholds=True,
         )

@@ -78,7 +78,9 @@ def pressure_words(plan: Plan, site: Site) -> Iterator[str]:
             if at.pressure_m < -CUT_OFF_M
             else site.network.units.show_pressure(at.pressure_m)
         )
-        return f"{head} at {at.junction} ({at.time.astimezone(site.zone):%a %H:%M})"
+        return (
+            f"{head} at {site.node_label(at.junction)} ({at.time.astimezone(site.zone):%a %H:%M})"
+        )
 
     for label, found in (
         ("Pressure", plan.pressures),

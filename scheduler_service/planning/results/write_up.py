@@ -11,8 +11,10 @@ from scheduler_service.hydraulics.solving.simulation import Trace
 from scheduler_service.planning import plan as document
 from scheduler_service.planning.formulation.prepare import Prepared
 from scheduler_service.planning.formulation.problem import SchedulingProblem, find_runs
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.results.baseline import compare, pressure_extremes
 from scheduler_service.planning.results.equipment import licence_outlook, source_plans, valve_plans
+from scheduler_service.planning.results.run_reasons import RunReasons
 from scheduler_service.planning.verify import Verified, recovery_row, start_times_s
 from scheduler_service.planning.verify_equipment import speed_change_times_s
 from scheduler_service.site.model import Site
@@ -51,6 +53,7 @@ def write_up(
         valves=valve_plans(site, problem, result),
         sources=source_plans(site, problem, trace),
         tanks=_tank_plans(site, problem, trace),
+        demand_lps=_demand_lps(problem, trace),
         pressures=pressure_extremes(problem, trace),
         search=search,
     )
@@ -88,6 +91,7 @@ def _pump_plans(
         dict(zip(problem.pumps, result.schedule, strict=False)),
         {},
     )
+    reasons = RunReasons(problem, trace)
     for column, (name, pump) in enumerate(site.pumps.items()):
         speeds = (step_kw[:, column] > 0) * network.pumps[name].speed
         speeds = problem.pumps[name].speeds(codes[name]) if name in codes else speeds
@@ -97,7 +101,12 @@ def _pump_plans(
         )
         runs = planned.get(name, find_runs(trace.pump_kw[:-1, column] > 0, trace.time_s))
         plans[name] = document.PumpPlan(
-            runs=[document.Run(start=problem.moment(a), end=problem.moment(b)) for a, b in runs],
+            runs=[
+                document.Run(
+                    start=problem.moment(a), end=problem.moment(b), why=reasons.why(name, (a, b))
+                )
+                for a, b in runs
+            ],
             scheduled=pump.scheduled,
             speed=pump.speed,
             starts=len(start_times_s(problem, name, runs)),
@@ -166,6 +175,7 @@ def _observations(problem: SchedulingProblem, trace: Trace, feasible: bool) -> I
     """What an operator should know although no limit is broken."""
     show, thin = problem.network.units.show_length, []
     for (name, limits), level_m in zip(problem.tanks.items(), trace.level_m.T, strict=True):
+        label = named("Tank", name, problem.node_labels)
         for side, excess_m in (
             ("below", limits.min_m - level_m),
             ("above", level_m - limits.max_m),
@@ -175,21 +185,22 @@ def _observations(problem: SchedulingProblem, trace: Trace, feasible: bool) -> I
                 if row < len(level_m):
                     outcome = f"is back inside after {format_duration(trace.time_s[row])}"
                 yield (
-                    f"Tank {name} starts {show(excess_m[0])} {side} its band. "
+                    f"{label} starts {show(excess_m[0])} {side} its band. "
                     f"Recovering comes before cost: it {outcome}."
                 )
         tank = problem.network.tanks[name]
         is_spilling = tank.can_overflow & (level_m >= tank.top_m - 1e-3)
         inflow_m3s = trace.tank_inflow_m3s[:, list(problem.tanks).index(name)]
         if (spilt_m3 := float(trace.integrate(inflow_m3s.clip(0) * is_spilling))) >= 0.5:
-            yield f"Tank {name} spills {spilt_m3:,.0f} m³ over its overflow."
+            yield f"{label} spills {spilt_m3:,.0f} m³ over its overflow."
         if max(level_m.min(), limits.min_m) < tank.floor_m + _THIN_RESERVE * tank.range_m:
-            thin.append(name)
+            thin.append(problem.node_labels.get(name, name))
     if thin and feasible:
         yield f"The plan all but empties {list_some(thin)}. Set min_level to keep a reserve."
     dragged = ((trace.pump_lift_m < -0.1) & (trace.pump_kw > 0))[:-1].sum(axis=0)
     if names := [name for name, yes in zip(problem.network.pumps, dragged, strict=True) if yes]:
-        yield f"{list_some(names)} would run past the end of the pump curve, where power is unsure."
+        labels = list_some(problem.link_labels.get(name, name) for name in names)
+        yield f"{labels} would run past the end of the pump curve, where power is unsure."
 
 
 def demand_margin(
@@ -206,3 +217,9 @@ def demand_margin(
         cost_without=cost_without,
         extra_cost=extra_cost,
     )
+
+
+def _demand_lps(problem: SchedulingProblem, trace: Trace) -> list[float]:
+    """What the reservoirs gave and the tanks did not keep."""
+    net_m3s = trace.reservoir_supply_m3s.sum(axis=1) - trace.tank_inflow_m3s.sum(axis=1)
+    return (1000 * trace.means(net_m3s[:, None], problem.boundaries_s)[:, 0]).round(2).tolist()
