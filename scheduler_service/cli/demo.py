@@ -1,5 +1,6 @@
 """`demo`: the whole service against a simulated plant."""
 
+import json
 import logging
 import os
 import secrets
@@ -56,6 +57,7 @@ def demo(
     with options.stop_on_signals() as stop, ExitStack() as stack:
         from connectors.embedded_broker import embedded_broker
         from scheduler_service.cli.timeline import print_plan
+        from scheduler_service.daemon.http.client import CONTACT_FILE
         from scheduler_service.planning.formulation.conditions import Conditions
         from scheduler_service.planning.formulation.prepare import prepare
         from scheduler_service.simulation.loops.closed_loop import run_closed_loop
@@ -81,9 +83,10 @@ def demo(
             f"Broker {host}:{port}, topics {site.topic_prefix}/#.",
             flush=True,
         )
+        contact = site.state_dir / CONTACT_FILE
         workers, announce = (
             WorkerChoice(worker_count),
-            partial(_announce, is_watched=is_watched, opens=browser),
+            partial(_announce, contact=contact, is_watched=is_watched, opens=browser),
         )
         loop = run_closed_loop(
             site, plant, start + duration, search_options, workers, stop.is_set, announce
@@ -111,21 +114,34 @@ def demo(
         if unaided.now == plant.now > start:
             _print_outcome(cards)
         if is_watched and not stop.is_set():
+            known = json.loads(contact.read_text())
             print(
-                "\nThe clock has stopped, and the page stays up. Ctrl-C ends the demo.", flush=True
+                f"\nThe clock has stopped, and the page stays up at {known['url']}\n"
+                f"{_invitation(known['token'])}\nCtrl-C ends the demo.",
+                flush=True,
             )
             for _ in loop:
                 stop.wait(_WATCHED_STEP_S)
 
 
-def _announce(url: str, is_watched: bool, opens: bool) -> None:
+def _announce(url: str, contact: Path, is_watched: bool, opens: bool) -> None:
     """The token stays out of output that may be a log."""
-    url = url if is_watched else url.partition("#")[0]
+    address, _, token = url.partition("#token=")
+    url = f"{url}&demo" if is_watched else address
     opens &= is_watched
-    print(f"The operator page: {url}\nMaking the first plan...\n", flush=True)
+    print(f"The operator page: {url}")
+    print(_invitation(token) if is_watched else f"Its token is in {contact}.")
+    print("\nMaking the first plan...\n", flush=True)
     # Without a display, the default would be a text browser in this very terminal.
     if opens and (sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()):
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+
+
+def _invitation(token: str) -> str:
+    return (
+        f"Its token, for the field at the top right, is {token}\n"
+        "Try an outage under Overrule, and 10% more demand under What if."
+    )
 
 
 def _copy_example(folder: Path) -> None:

@@ -3,7 +3,7 @@
 from scheduler_service.planning.plan import ValveState
 from scheduler_service.planning.results.equipment_wording import state_words
 from scheduler_service.web.equipment import Table
-from scheduler_service.web.operator_state import Json, OperatorState
+from scheduler_service.web.operator.state import Json, OperatorState
 
 
 def drive_table(state: OperatorState) -> Table:

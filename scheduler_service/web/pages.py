@@ -1,6 +1,7 @@
 """Fill a template. Whatever is put into one stays text."""
 
-from importlib.resources import files
+from functools import cache
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -17,5 +18,9 @@ def render(template: str, **values: object) -> str:
     return _TEMPLATES.get_template(template).render(values) + "\n"
 
 
-def script() -> bytes:
-    return files("scheduler_service.web").joinpath("static/operator.js").read_bytes()
+@cache
+def static_files() -> dict[str, bytes]:
+    """By their paths below `static/`. Nothing else can be asked for."""
+    folder = Path(__file__).with_name("static")
+    found = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}

@@ -1,7 +1,7 @@
 """The report of `plan --report`, and the parts of it that the operator page shares."""
 
 from collections.abc import Mapping
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
@@ -18,17 +18,6 @@ from tariffs.prices import Price, merge_equal
 def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> str:
     """`freshness` is by who controls the network, such as "plan"."""
     axis = Axis(site, plan.start, plan.expires_at)
-    pump_rows = [
-        PumpRow(
-            site.link_label(name),
-            merge_equal(step_prices(plan, pump)),
-            {"planned": [(run.start, run.end) for run in pump.runs]},
-            pump_note(pump),
-            equipment.speed_bars(plan, pump, plan.start),
-        )
-        for name, pump in plan.pumps.items()
-    ]
-    pump_rows += equipment.valve_rows(site, plan, plan.start).values()
     rows = [["Pump", "Starts", "kWh", "Cost", "Runs"]]
     for name, pump in plan.pumps.items():
         runs = ", ".join(axis.words(run.start, run.end) for run in pump.runs)
@@ -46,9 +35,10 @@ def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> s
         plan=plan,
         start=plan.start.astimezone(site.zone),
         costs=[*costs(plan), *pressure_words(plan, site)],
-        timeline=axis.timeline(pump_rows),
+        timeline=axis.timeline(planned_rows(site, plan)),
         tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
         pumps=rows,
+        reasons=run_table(axis, plan, plan.start),
         set_points=equipment.set_point_table(axis, plan),
         valves=equipment.valve_table(axis, plan),
         sources=equipment.source_table(site, plan),
@@ -56,6 +46,31 @@ def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> s
         freshness=equipment.freshness_table(site, freshness),
         ages=list(equipment.freshness_words(freshness)),
     )
+
+
+def planned_rows(site: Site, plan: Plan) -> list[PumpRow]:
+    pump_rows = [
+        PumpRow(
+            site.link_label(name),
+            merge_equal(step_prices(plan, pump)),
+            {"planned": [(run.start, run.end) for run in pump.runs]},
+            pump_note(pump),
+            equipment.speed_bars(plan, pump, plan.start),
+        )
+        for name, pump in plan.pumps.items()
+    ]
+    return [*pump_rows, *equipment.valve_rows(site, plan, plan.start).values()]
+
+
+def run_table(axis: Axis, plan: Plan, since: datetime) -> equipment.Table:
+    """Each run that is not over and has a reason, in order of time."""
+    runs = [(run, name) for name, pump in plan.pumps.items() for run in pump.runs]
+    rows = [
+        [axis.site.link_label(name), axis.words(run.start, run.end), run.why]
+        for run, name in sorted(runs, key=lambda each: each[0].start)
+        if run.end > since and run.why
+    ]
+    return rows and [["Pump", "Run", "Why"], *rows]
 
 
 def step_prices(plan: Plan, pump: PumpPlan) -> list[Price]:

@@ -32,7 +32,7 @@ class PumpRow:
 
     name: str
     prices: Sequence[Price]
-    spans: Mapping[str, Sequence[Span]]  # by style: planned, ran or out
+    spans: Mapping[str, Sequence[Span]]  # by style: planned, ran, out or forced
     note: str
     bars: Sequence[Bar] = ()  # in place of the planned spans
 

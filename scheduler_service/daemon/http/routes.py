@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
-from fastapi.responses import HTMLResponse, JSONResponse
+from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from connectors.errors import InputError
@@ -15,25 +15,17 @@ from scheduler_service.daemon.http.command_routes import command_router
 from scheduler_service.daemon.http.metrics import render_metrics
 from scheduler_service.daemon.http.operator_view import (
     MOST_LISTED,
-    operator_state,
     past_events,
     past_plans,
+    started_site,
 )
+from scheduler_service.daemon.http.page_routes import page_router
 from scheduler_service.daemon.http.savings_routes import savings_router
 from scheduler_service.daemon.http.snapshot import Snapshot
 from scheduler_service.daemon.storage.reader import stored_entries
 from scheduler_service.planning.plan import Plan
-from scheduler_service.site.model import Site
-from scheduler_service.web.operator_page import operator_page
-from scheduler_service.web.pages import script
 
 _LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
-_PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
-    "style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
-    "Cache-Control": "no-store",
-    "X-Content-Type-Options": "nosniff",
-}
 
 Limit = Annotated[int, Query(ge=1, le=MOST_LISTED)]
 
@@ -59,6 +51,7 @@ def build_app(
     app.add_exception_handler(
         InputError, lambda _, error: JSONResponse({"detail": str(error)}, 503)
     )
+    app.include_router(page_router(snapshot))
     app.include_router(_reading(snapshot))
     app.include_router(command_router(commands, tokens))
     app.include_router(savings_router(snapshot))
@@ -67,22 +60,6 @@ def build_app(
 
 def _reading(snapshot: Callable[[], Snapshot]) -> APIRouter:
     router, absent = APIRouter(), shapes.answers({404: shapes.ErrorDetail})
-
-    def site(taken: Snapshot) -> Site:
-        if (found := taken.site) is None:
-            raise HTTPException(503, "The daemon is starting.", {"Refresh": "1"})
-        return found
-
-    @router.get("/", response_class=HTMLResponse)
-    def page() -> Response:
-        """The operator page."""
-        taken = snapshot()
-        text = operator_page(operator_state(taken, site(taken)))
-        return HTMLResponse(text, headers=_PAGE_HEADERS)
-
-    @router.get("/operator.js", include_in_schema=False)
-    def page_script() -> Response:
-        return Response(script(), headers=_PAGE_HEADERS, media_type="text/javascript")
 
     @router.get(
         "/healthz", response_model=shapes.Health, responses=shapes.answers({503: shapes.Health})
@@ -118,23 +95,23 @@ def _reading(snapshot: Callable[[], Snapshot]) -> APIRouter:
     @router.get("/api/plans")
     def plans(limit: Limit = 10) -> list[Plan]:
         """The latest first. Each one's reason says why it replaced the one before."""
-        return past_plans(site(snapshot()), limit)
+        return past_plans(started_site(snapshot()), limit)
 
     @router.get("/api/events", response_model=list[shapes.Event])
     def events(limit: Limit = 50) -> Response:
         """The latest first."""
-        return JSONResponse(past_events(site(snapshot()), limit))
+        return JSONResponse(past_events(started_site(snapshot()), limit))
 
     @router.get("/api/log", response_model=list[shapes.LogEntry])
     def log(limit: Limit = 50) -> Response:
         """Who did what, when and why. The latest first."""
-        return JSONResponse(stored_entries(site(snapshot()).state_dir, "log", limit))
+        return JSONResponse(stored_entries(started_site(snapshot()).state_dir, "log", limit))
 
     @router.get("/api/alarms")
     def alarms(limit: Limit = 50) -> Response:
         """The alarm list, and its history with the latest first."""
         taken = snapshot()
-        history = stored_entries(site(taken).state_dir, "alarms", limit)
+        history = stored_entries(started_site(taken).state_dir, "alarms", limit)
         return JSONResponse({"alarms": taken.status["alarm_list"], "history": history})
 
     @router.get("/api/calibration", response_model=shapes.CalibrationNews, responses=absent)

@@ -1,0 +1,40 @@
+// The Savings tab: the accounts to date, by month and by day.
+
+import { byId, get, make, money, number, table } from "./dom.js";
+import { drawTab } from "./refresh.js";
+
+const DAYS_SHOWN = 31;
+
+function accounts({ currency, total, months, days }) {
+  if (!days.length) return [make("p", {}, "No day has been accounted for yet. The first follows its midnight.")];
+  const amount = (value) => (value == null ? "not known" : money(value, currency));
+  const share = (value) => (value == null ? "no advice" : `${number(100 * value)}%`);
+  const card = (name, figure) => make("section", {}, make("h2", {}, name), make("p", { className: "figure" }, figure));
+  const section = (name, rows) => [
+    make("h2", {}, `By ${name.toLowerCase()}`),
+    make("div", { className: "wide-table figures" }, table(
+      [name, "Bill", "Own controls", "Saved", "Advice followed"],
+      rows.map((row) => [row.period, ...[row.cost, row.own_cost, row.saving].map(amount), share(row.followed_share)]),
+    )),
+  ];
+  const cards = [
+    card("Saved to date", amount(total.saving)),
+    card("Bill to date", amount(total.cost)),
+    card("Advice followed", share(total.followed_share)),
+  ];
+  return [make("div", { className: "cards" }, cards), ...section("Month", months), ...section("Day", days.slice(0, DAYS_SHOWN))];
+}
+
+export function setUpSavings() {
+  let known;
+  drawTab("savings", async () => {
+    try {
+      const text = await (await get("api/savings")).text();
+      if (text !== known) byId("saved").replaceChildren(...accounts(JSON.parse(text)));
+      known = text;
+    } catch (error) {
+      known = null;
+      byId("saved").replaceChildren(make("p", { className: "amiss" }, `The savings cannot be read: ${error.message}`));
+    }
+  });
+}
