@@ -30,7 +30,8 @@ def _heartbeat_topic(site: Site) -> str:
 
 class BrokerConnection:
     def __init__(self, site: Site, client_id: str) -> None:
-        """Nothing connects until `start`. Raises InputError."""
+        """Nothing connects until `start`, and never on a site with no broker. Raises InputError."""
+        self.is_wanted = site.has_broker
         self.broker, prefix = broker_of(site), site.topic_prefix
         self.decoder, self.inbox = MessageDecoder(site), Inbox()
         self.terms = broker_terms(site), site.sensors
@@ -45,8 +46,8 @@ class BrokerConnection:
         )
         self._will = last_will(prefix)
         self._mqtt = MqttPublisher(self.link, prefix)
-        self.publishers: list[Publisher] = [self._mqtt]
-        self._links = [self.link]
+        self.publishers: list[Publisher] = [self._mqtt] if self.is_wanted else []
+        self._links = [self.link] if self.is_wanted else []
         if site.sparkplug is not None:
             node = EdgeNode(
                 self.broker, f"{client_id}-sp"[-23:], site.sparkplug.group, site.sparkplug.node

@@ -18,6 +18,7 @@ from scheduler_service.daemon.control.publisher import Broadcast, Json
 from scheduler_service.daemon.control.recalibration import Recalibrator
 from scheduler_service.daemon.control.savings import Accountant
 from scheduler_service.daemon.control.triggers import Cause
+from scheduler_service.daemon.control.what_if import WhatIfs
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.server import HttpServer
 from scheduler_service.daemon.http.snapshot import Snapshot, take_snapshot
@@ -30,8 +31,10 @@ from scheduler_service.daemon.ingest.inputs import (
     Input,
     Reading,
     RollbackCommand,
+    WhatIfCommand,
 )
 from scheduler_service.daemon.jobs.runner import ProcessPlanner
+from scheduler_service.daemon.opcua import OpcUaConnection, open_opcua
 from scheduler_service.daemon.publish.influxdb import InfluxPublisher
 from scheduler_service.daemon.publish.webhook import Webhook
 from scheduler_service.daemon.storage.model_versions import ModelVersions
@@ -86,6 +89,7 @@ class Service:
             client_id.save()
             self._client_id = client_id.value
             self.broker = BrokerConnection(site, self._client_id)
+            self.opcua = open_opcua(site)
             self._influx = self._open_influx(site)
             opened.callback(self._close_links)
             self.http = HttpServer(site, lambda: self._snapshot, self._commands)
@@ -103,9 +107,13 @@ class Service:
             self._recalibrator = Recalibrator(
                 models, self.controller, writer, self._publisher, clock
             )
+            self._what_ifs = WhatIfs(self.controller, self._publisher, search_options, clock)
+            opened.callback(self._what_ifs.cancel)
             self._accountant = Accountant(self.controller, writer, clock)
             opened.callback(self._accountant.cancel)
             self.broker.start()
+            if self.opcua is not None:
+                self.opcua.start()
             opened.callback(self._recalibrator.cancel)
             self._opened = opened.pop_all()
 
@@ -132,18 +140,26 @@ class Service:
         if self._price_files.has_changed():
             self._reread_prices()
         self._take_messages()
-        for name, document in self._commands.take_all():
+        for name, document, sender in self._commands.take_all():
             try:
                 payload = json.dumps(document).encode()
-                self._handle(decode_command(controller.site, name, payload, self._clock()))
+                self._handle(decode_command(controller.site, name, payload, self._clock(), sender))
             except BadCommand as problem:
                 self._publisher.refuse(name, document["id"], str(problem))
         controller.set_trouble("broker_failed", self.broker.trouble)
-        controller.is_connected = self.broker.link.connected
+        controller.set_trouble("opcua_failed", self.opcua.trouble if self.opcua else None)
+        controller.is_connected = self.broker.link.connected or not self.broker.is_wanted
+        controller.set_trouble("webhook_failed", self._webhook.trouble)
         self._recalibrator.tick()
         controller.tick()
+        self._what_ifs.tick()
         self._accountant.tick()
         self.broker.speak(self._clock())
+        if self.opcua is not None:
+            self.opcua.speak(self._clock())
+            if not self.opcua.link.connected:
+                failure = "there is no session with the OPC UA server"
+                controller.health = controller.health.with_failure(failure)
         self._publisher.step()
         self._snapshot = take_snapshot(
             controller, self._clock(), self._link_facts(), self._recalibrator.latest
@@ -160,6 +176,7 @@ class Service:
             webhook_of(site)
             if (broker_terms(site), site.sensors) != broker.terms:
                 broker = BrokerConnection(site, self._client_id)
+            opcua = open_opcua(site, self.opcua)
             influx = self._open_influx(site)
         except InputError as error:
             controller.events.add("reload_failed", f"The site was not reloaded: {error}")
@@ -174,6 +191,7 @@ class Service:
         if self._influx is not None:
             self._influx.close()
         self.broker, self._influx, broker.decoder.site = broker, influx, site
+        self._change_opcua(opcua, site)
         self.http.set_tokens(*tokens)
         self._webhook.change_site(site)
         self._attach_publishers()
@@ -189,12 +207,25 @@ class Service:
     def close(self) -> None:
         with self._opened:
             self.broker.close()
+            if self.opcua is not None:
+                self.opcua.close()
             self._take_last_readings()
             self.controller.send_readings()
             self._writer.flush()
 
+    def _change_opcua(self, opcua: OpcUaConnection | None, site: Site) -> None:
+        old, self.opcua = self.opcua, opcua
+        if old is not None and old is opcua:
+            old.begin_again(site)
+            return
+        if old is not None:
+            old.close()
+        if opcua is not None:
+            opcua.start()
+
     def _take_messages(self) -> None:
-        for topic, decoded in self.broker.receive(self._clock()):
+        from_nodes = self.opcua.receive(self._clock()) if self.opcua else []
+        for topic, decoded in [*self.broker.receive(self._clock()), *from_nodes]:
             for note in decoded.notes:
                 log.warning("%s", note)
             for problem in decoded.problems:
@@ -240,7 +271,11 @@ class Service:
                 return
             times.append(now)
         if isinstance(given, CalibrateCommand | RollbackCommand):
+            self.controller.desk.note(given, self._clock())
             self._recalibrator.handle(given)
+            return
+        if isinstance(given, WhatIfCommand):
+            self._what_ifs.handle(given)
             return
         if isinstance(given, Reading):
             self._recalibrator.note(given)
@@ -254,6 +289,8 @@ class Service:
         if self._is_real_time and abs(jump_s := self._clock_skew_s - before_s) > _CLOCK_JUMP_S:
             self.controller.note_clock_jump(jump_s)
             self.broker.decoder.lose_track()
+            if self.opcua is not None:
+                self.opcua.begin_again(self._models.source)
 
     def _open_influx(self, site: Site) -> InfluxPublisher | None:
         if site.influxdb is None or (influx := influx_of(site)) is None:
@@ -265,6 +302,7 @@ class Service:
     def _attach_publishers(self) -> None:
         self._publisher.members = [
             *self.broker.publishers,
+            *([self.opcua.publisher] if self.opcua else []),
             self._commands,
             self._webhook,
             *filter(None, [self._influx]),
@@ -272,15 +310,20 @@ class Service:
 
     def _close_links(self) -> None:
         self.broker.close()
+        if self.opcua is not None:
+            self.opcua.close()
         if self._influx is not None:
             self._influx.close()
 
     def _link_facts(self) -> Json:
         facts: Json = {
             "calibrating": self._recalibrator.is_busy,
-            "broker_connected": self.broker.link.connected,
             "dropped_messages": self.broker.inbox.dropped,
         }
+        if self.broker.is_wanted:
+            facts["broker_connected"] = self.broker.link.connected
+        if self.opcua is not None:
+            facts["opcua_connected"] = self.opcua.link.connected
         if self._influx is not None:
             facts["influxdb"] = self._influx.problem or "ok"
             facts["influxdb_outbox_points"] = self._store.outbox_points

@@ -2,12 +2,14 @@
 
 import os
 import ssl
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from connectors.errors import InputError
 from connectors.mqtt import Broker
-from connectors.text import read_text
+from connectors.opcua.terms import Server
+from connectors.text import read_bytes, read_text
 from scheduler_service.site.model import Site
 
 if TYPE_CHECKING:
@@ -33,6 +35,30 @@ def broker_of(site: Site) -> Broker:
     if password is not None and mqtt.username is None:
         raise InputError(f"{site.path}: mqtt: there is a password but no username. Add it.")
     return Broker(mqtt.host, mqtt.port or (8883 if tls else 1883), mqtt.username, password, tls)
+
+
+def opcua_server_of(site: Site) -> Server:
+    """Call this before importing what needs asyncua."""
+    if (given := site.opcua) is None:
+        raise InputError(f"{site.path}: names no OPC UA server. Add [opcua].")
+    if find_spec("asyncua") is None:
+        raise InputError(
+            f"{site.path}: [opcua] needs the package asyncua, which is optional. "
+            "Install it with: pip install 'pump-scheduler[opcua]'"
+        )
+    from connectors.opcua.certificates import read_identity
+
+    identity = None
+    if given.security != "none":
+        names = (given.server_cert_file, given.cert_file, given.key_file)
+        contents = [read_bytes(path) for name in names if (path := _path(site, name))]
+        try:
+            identity = read_identity(*contents)
+        except ValueError as error:
+            raise site.settings.error(("opcua", error.args[0]), error.args[-1]) from None
+    username = given.username or _secret(site, "opcua.username", given.username_env, None)
+    password = _secret(site, "opcua.password", given.password_env, given.password_file)
+    return Server(given.url, given.security, identity, username, password)
 
 
 def influx_of(site: Site) -> "Influx | None":
@@ -87,7 +113,8 @@ def broker_terms(site: Site) -> object:
         _path(site, name) for name in (site.mqtt.ca_file, site.mqtt.cert_file, site.mqtt.key_file)
     )
     contents = [path.read_bytes() for path in files if path is not None and path.is_file()]
-    return site.mqtt, site.topic_prefix, broker_of(site).password, contents, site.sparkplug
+    mqtt = site.mqtt if site.has_broker else None
+    return mqtt, site.topic_prefix, broker_of(site).password, contents, site.sparkplug
 
 
 def _path(site: Site, name: str | None) -> Path | None:

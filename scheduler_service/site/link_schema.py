@@ -9,6 +9,7 @@ from connectors.formats import Format
 from connectors.settings import Seconds, Table
 from connectors.times import HOUR_S
 from connectors.topics import check_filter
+from scheduler_service.site.opcua import Node
 
 
 def _topic_prefix(text: str) -> str:
@@ -88,6 +89,7 @@ class Sensor(Table):
     power: str | None = None
     speed: str | None = None
     valve: str | None = None
+    node: Node | None = None
     topic: Annotated[str, AfterValidator(check_filter)] | None = None
     format: Format = "plain"
     tag: str | None = None

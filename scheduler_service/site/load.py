@@ -22,6 +22,7 @@ from scheduler_service.site import schema
 from scheduler_service.site.equipment import Equipment, ValveOutage, ValveSettings
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
+from scheduler_service.site.opcua import check_outputs, check_session
 from scheduler_service.site.pump_review import pump_notes
 from scheduler_service.site.sensors import resolve_sensors
 from scheduler_service.site.template import DEFAULT_RESERVE, draft_site
@@ -131,6 +132,8 @@ class _Resolver:
         )
         self.notes += pump_notes(network, given.pumps, pumps)
         self.notes += self._idle_defaults()
+        has_broker = given.opcua is None or "mqtt" in given.model_fields_set
+        self._check_links(has_broker, pumps, valves)
         meters = self.metering.meters({name: pump.tariff for name, pump in pumps.items()})
         carbon = self.metering.carbon()
         texts = (self.file.text.encode(), network.inp.text.encode())
@@ -159,6 +162,8 @@ class _Resolver:
             max_pressure_m=self._pressures("max_pressure", given.max_pressure),
             sensors=resolve_sensors(self.file, given.sensors, network, meters),
             mqtt=given.mqtt,
+            has_broker=has_broker,
+            opcua=given.opcua,
             sparkplug=given.sparkplug,
             influxdb=given.influxdb,
             service=given.service,
@@ -173,6 +178,31 @@ class _Resolver:
                 units.m_per_pressure_unit,
             ),
         )
+
+    def _check_links(
+        self,
+        has_broker: bool,
+        pumps: Mapping[str, PumpSettings],
+        valves: Mapping[str, ValveSettings],
+    ) -> None:
+        given, file = self.given, self.file
+        for number, sensor in enumerate(given.sensors):
+            if sensor.node is not None and given.opcua is None:
+                raise file.error(("sensors", number, "node"), "needs a server. Add [opcua]")
+            if sensor.node is None and not has_broker:
+                problem = "names no node, and the site has no broker. Add node, or [mqtt]"
+                raise file.error(("sensors", number), problem)
+        if given.sparkplug is not None and not has_broker:
+            raise file.error(("sparkplug",), "needs a broker. Add [mqtt]")
+        if given.opcua is not None:
+            check_session(file, given.opcua, given.service.stale_after_s)
+            check_outputs(
+                file,
+                given.opcua,
+                {name: pump.speed_range is not None for name, pump in pumps.items()},
+                {name: not {*valve.states} <= {"open", "closed"} for name, valve in valves.items()},
+                [sensor.node for sensor in given.sensors],
+            )
 
     def _idle_defaults(self) -> Iterator[str]:
         """A default under "*" that every element overrides, or a reserve that some undercut."""

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from connectors.opcua.terms import NodeName
 from connectors.settings import SettingsFile
 from connectors.tables.dates import DateOrder
 from scheduler_service.hydraulics.editing.demand import Zone
@@ -15,6 +16,7 @@ from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.site import link_schema, schema
 from scheduler_service.site.equipment import FlowWindow, SourceSettings, SpeedRange, ValveSettings
 from scheduler_service.site.meters import Carbon, Meter
+from scheduler_service.site.opcua import OpcUa
 from scheduler_service.site.sensors import Sensor
 from tariffs.coverage import Fallback
 from tariffs.price_list import PriceList
@@ -104,6 +106,8 @@ class Site:
     drift_m: float  # the pressure error that sets off a calibration
     model_version: int = 0  # the calibration in `network`; 0 is the user's own file
     notes: tuple[str, ...] = ()  # choices made for the user, repeated in every plan
+    opcua: OpcUa | None = None
+    has_broker: bool = True  # not with [opcua] and no [mqtt]
 
     @property
     def path(self) -> Path:
@@ -157,6 +161,10 @@ class Site:
     def topic_prefix(self) -> str:
         plain = "".join("_" if c in "#+/" or not c.isprintable() else c for c in self.name)
         return self.mqtt.prefix or f"pump-scheduler/{plain}"
+
+    @property
+    def sensor_nodes(self) -> list[NodeName]:
+        return list(dict.fromkeys(s.node for s in self.sensors if s.node is not None))
 
     @property
     def state_dir(self) -> Path:

@@ -23,6 +23,7 @@ from connectors.times import (
 )
 from scheduler_service.hydraulics.editing.controls import ValveState
 from scheduler_service.site.link_schema import Address, InfluxDb, Mqtt, Sensor, Sparkplug
+from scheduler_service.site.opcua import OpcUa
 from tariffs.coverage import PREVIOUS_DAY, Fallback
 
 Algorithm = Literal["auto", "bitabc", "ga"]
@@ -381,6 +382,7 @@ class SiteFile(Table):
     forecast: Forecasting = Field(default_factory=lambda: Forecasting.model_validate({}))
     sensors: list[Sensor] = Field(default_factory=list, max_length=10_000)
     sparkplug: Sparkplug | None = None
+    opcua: OpcUa | None = None
     influxdb: InfluxDb | None = None
     mqtt: Mqtt = Field(default_factory=lambda: Mqtt.model_validate({}))
     service: Service = Field(default_factory=lambda: Service.model_validate({}))

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 from connectors.errors import suggest
 from connectors.formats import Format, JsonPaths, Record
+from connectors.opcua.terms import NodeName
 from connectors.settings import SettingsFile
 from connectors.sparkplug.topics import Source, parse_source
 from scheduler_service.hydraulics.editing.controls import ValveState
@@ -22,6 +23,7 @@ SPEED_PER_UNIT = {"": 1.0, "%": 0.01}
 
 _KW_PER_UNIT = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _NEEDS_TAG = ("kepware", "telegraf", "sparkplug")
+_NODE_FIELDS = {*KINDS, "node", "unit", "scale", "offset", "is_elevation", "history"}
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Sensor:
     max_silence_s: int | None = None  # for one that reports only changes
     trust_retained: bool | None = None  # None: as the service does
     history: link_schema.Historian | None = None
+    node: NodeName | None = None  # for OPC UA, in place of a topic
 
     def wants(self, record: Record) -> bool:
         return self.tag in (None, record.tag) and self.labels.items() <= record.labels.items()
@@ -142,6 +145,9 @@ def _resolve(entry: link_schema.Sensor, network: Network, meters: Collection[str
     noun, known = elements(network, kind, meters)
     if element not in known:
         raise _Mistake(kind, f"there is no {noun} {element!r}. {suggest(element, known)}")
+    if entry.node is not None and (others := sorted(entry.model_fields_set - _NODE_FIELDS)):
+        key = link_schema.Sensor.model_fields[others[0]].alias or others[0]
+        raise _Mistake(key, "applies to MQTT, and this sensor names a node. Remove one of them")
     paths = {
         key: getattr(entry, f"{key}_path") for key in ("value", "time", "quality", "tag", "records")
     }
@@ -170,9 +176,10 @@ def _resolve(entry: link_schema.Sensor, network: Network, meters: Collection[str
         tag=entry.tag,
         labels=entry.labels,
         time_unit=entry.time_unit,
-        max_silence_s=entry.max_silence_s if entry.on_change else None,
+        max_silence_s=entry.max_silence_s if entry.on_change or entry.node else None,
         trust_retained=entry.trust_retained,
         history=entry.history,
+        node=entry.node,
     )
 
 
@@ -180,7 +187,7 @@ def _conversion(
     entry: link_schema.Sensor, kind: Kind, element: str, network: Network
 ) -> tuple[float, float]:
     """SI per unit, and what to add. Without a unit: the model's, or on the daemon's topics theirs."""
-    units, is_native = network.units, entry.topic is None
+    units, is_native = network.units, entry.topic is None and entry.node is None
     scales, default, base_m = {"": 1.0}, "", 0.0
     if kind == "level":
         tank = network.tanks[element]

@@ -40,7 +40,7 @@ may_fill = false           # true where an altitude valve closes the inlet
 [min_pressure]             # none given: a default is chosen, and each plan says which
 # "*" = "20 m"             # every junction with a demand
 
-[mqtt]
+[mqtt]                     # or [opcua] in its place: see docs/opcua.md
 host = "127.0.0.1"
 # port = 1883              # 8883 with TLS
 # tls = true

@@ -44,7 +44,7 @@ class MessageDecoder:
         for sensor in site.sensors:
             kind = public_kind(sensor.kind)
             own_topic = f"{self._prefix}/in/{kind}/{topic_level(sensor.element)}"
-            if sensor.source is None:
+            if sensor.source is None and sensor.node is None:
                 by_tag = self._readers[sensor.topic or own_topic].setdefault(
                     (sensor.format, sensor.paths), {}
                 )

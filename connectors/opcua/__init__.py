@@ -1,0 +1,1 @@
+"""OPC UA. Only `terms` may be imported without asyncua, which is optional."""
