@@ -66,8 +66,10 @@ def test_no_limit_is_blamed_for_a_run_that_is_not_needed(tmp_path):
 
 def test_a_target_a_request_a_forced_run_and_an_outage_are_named(tmp_path):
     site, runs = make_site(tmp_path, LABELS), "#######...####......####"
-    assert whys(plan_of(site, runs))[2].endswith(
-        "needed to bring Hill tower towards the scheduler's target of 3.00 m by Tue 00:00."
+    plan = plan_of(site, runs)
+    assert whys(plan)[2].endswith(
+        f"Hill tower ends the plan at {plan.tanks['Tower'].level_m[-1]:.2f} m, "
+        "near the scheduler's target of 3.00 m."
     )
     plan = plan_of(
         site,
@@ -145,3 +147,10 @@ def test_valves_speeds_and_many_changes_take_few_sentences(site):
         "Valve V0 is now at 30 from Mon 07:00 to Mon 09:00.",
     ]
     assert changes[4:] == ["There are 6 more changes, the first at Mon 07:00."]
+
+
+def test_water_that_a_full_tank_could_not_hold_explains_nothing_later(tmp_path):
+    site = make_site(tmp_path, "[tanks.Tower]\nmay_fill = true\nmin_level = 2.5\nend_level = 2.5")
+    plan = plan_of(site, "#######.................", "#######.................")
+    assert max(plan.tanks["Tower"].level_m) > 5.95
+    assert whys(plan) == ["Fills tank Tower at the plan's lowest price, 0.1 per kWh."]

@@ -68,7 +68,9 @@ class RunReasons:
             return bool(last_m > first_m + self._problem.level_tolerance_m)
 
         rising = [tank for tank in self._feeds[pump] if rises(tank)]
-        labels = map(self._label, rising or self._feeds[pump])
+        labels = [self._label(tank) for tank in rising or self._feeds[pump]]
+        if 1 < len(labels) <= _MOST_TANKS_NAMED:
+            labels[-2:] = [" and ".join(labels[-2:])]
         return f"{'Fills' if rising else 'Feeds'} {list_some(labels, _MOST_TANKS_NAMED)}"
 
     def _prices(self, pump: str, start_s: float, end_s: float) -> tuple[Floats, Floats]:
@@ -84,7 +86,7 @@ class RunReasons:
         paid, _ = self._prices(pump, *run)
         low, high = paid.min(), paid.max()
         if every.min() == every.max():
-            return (f"at a flat price of {low:.4g} per kWh" if low else "at no charge"), True
+            return f"at a flat price of {low:.4g} per kWh", True
         if low < high:
             return f"at prices from {low:.4g} to {high:.4g} per kWh", False
         rank = {every.min(): "lowest", every.max(): "highest"}.get(low)
@@ -109,13 +111,7 @@ class RunReasons:
     def _needs(self, pump: str, run: Run) -> Iterator[str]:
         """The limits that this run's water goes to keep, the most pressing first."""
         problem, times_s, tanks = self._problem, self._trace.time_s, self._feeds[pump]
-        show = problem.network.units.show_length
-        spans_s = np.diff(times_s.clip(*run))
-        pumped_m3 = np.cumsum(spans_s * self._trace.pump_flow_m3s[:-1, self._columns[pump]])
-        # Tanks that float on one zone rise together, each by its share of their volume.
-        sizes_m3 = {t: self._volume_m3(t, problem.network.tanks[t].top_m) for t in tanks}
-        total_m3 = max(float(sum(sizes_m3.values())), 1e-6)
-        gains_m3 = {t: np.append(0, pumped_m3) * sizes_m3[t] / total_m3 for t in tanks}
+        show, gains_m3 = problem.network.units.show_length, self._gains_m3(pump, run)
         for tank in tanks:
             limits, level_m = problem.tanks[tank], np.interp(run[0], times_s, self._levels_m[tank])
             if level_m < limits.min_m - problem.level_tolerance_m:
@@ -135,25 +131,36 @@ class RunReasons:
                 if is_sooner and self._is_tight(tank, asked.low_m, gains_m3[tank])[row]:
                     yield f"The water goes towards the level asked for in {self._label(tank)}."
         for row, tank in sorted(dips):
-            lowest = lowest_level(problem, tank, problem.tanks[tank].min_m)
-            level_m = self._levels_m[tank][row]
-            side = (
-                "below"
-                if level_m < problem.tanks[tank].min_m - problem.level_tolerance_m
-                else "near"
-            )
+            min_m, level_m = problem.tanks[tank].min_m, self._levels_m[tank][row]
             yield (
-                f"{'Even with this run,' if times_s[row] > run[0] else 'It starts because'} "
+                f"{'Even with this run' if times_s[row] > run[0] else 'As the run begins'}, "
                 f"{self._label(tank)} is down to {show(level_m)} at {self._at(times_s[row])}, "
-                f"{side} {lowest}."
+                f"{self._side(level_m, min_m)} {lowest_level(problem, tank, min_m)}."
             )
         for tank in tanks if self._trace.stopped_because is None else ():
-            end_m = problem.tanks[tank].end_m
+            end_m, level_m = problem.tanks[tank].end_m, self._levels_m[tank][-1]
             if np.isfinite(end_m) and self._is_tight(tank, end_m, gains_m3[tank])[-1]:
                 yield (
-                    f"The water is needed to bring {self._label(tank)} towards "
-                    f"{end_level(problem, tank, end_m)} by {self._at(problem.horizon_s)}."
+                    f"Even with this run, {self._label(tank)} ends the plan at {show(level_m)}, "
+                    f"{self._side(level_m, end_m)} {end_level(problem, tank, end_m)}."
                 )
+
+    def _gains_m3(self, pump: str, run: Run) -> dict[str, Floats]:
+        """About how much of the run's water each tank holds at each time."""
+        times_s, shapes = self._trace.time_s, self._problem.network.tanks
+        flow_m3s = self._trace.pump_flow_m3s[:-1, self._columns[pump]]
+        pumped_m3 = np.append(0, np.cumsum(np.diff(times_s.clip(*run)) * flow_m3s))
+        sizes_m3 = {tank: shapes[tank].volume_m3(shapes[tank].top_m) for tank in self._feeds[pump]}
+        gains_m3 = {}
+        for tank, size_m3 in sizes_m3.items():
+            # Tanks on one zone rise together. One that stands full might have filled anyway.
+            is_full = self._levels_m[tank] >= shapes[tank].top_m - self._problem.level_tolerance_m
+            held_m3 = pumped_m3 - np.maximum.accumulate(pumped_m3 * is_full)
+            gains_m3[tank] = held_m3 * size_m3 / max(sum(sizes_m3.values()), 1e-6)
+        return gains_m3
+
+    def _side(self, level_m: float, limit_m: float) -> str:
+        return "below" if level_m < limit_m - self._problem.level_tolerance_m else "near"
 
     def _dip(self, tank: str, run: Run, gain_m3: Floats) -> int | None:
         """The row of the first low point, from the run's start on, that is close to the limit."""
