@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from connectors.errors import InputError
+from connectors.errors import sentence
 from connectors.times import (
     format_duration,
     format_utc,
@@ -18,6 +18,7 @@ from connectors.times import (
     parse_timestamp,
     to_utc,
 )
+from scheduler_service.cli import daemon_calls as daemon
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
 
@@ -36,8 +37,8 @@ def status(
     from scheduler_service.cli.timeline import print_plan
     from scheduler_service.planning.plan import Plan
 
-    site = _load(site_path)
-    answer = _call(site, "/api/plan" if show_plan else "/api/status")
+    site = daemon.load(site_path)
+    answer = daemon.call(site, "/api/plan" if show_plan else "/api/status")
     if "detail" in answer:
         print(answer["detail"], file=sys.stderr)
         raise typer.Exit(options.NO_VALID_RESULT)
@@ -51,8 +52,9 @@ def status(
 
 def replan(site_path: options.SitePath) -> None:
     """Ask the running daemon for a new plan, and wait for it."""
-    result = _wait_for(site_path, "/api/replan", "No new plan")
-    print(f"Plan {result['sequence']} is in force, and costs {result['cost']:,.2f}.")
+    result = daemon.wait_for(site_path, "/api/replan", "No new plan")
+    state = "awaits approval" if result.get("awaiting_approval") else "is in force"
+    print(f"Plan {result['sequence']} {state}, and costs {result['cost']:,.2f}.")
 
 
 def outage(
@@ -67,7 +69,10 @@ def outage(
     ] = None,
     duration: Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 4h.")] = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Shown with it.")] = None,
-    clear: Annotated[bool, typer.Option("--clear", help="Return it to service.")] = False,
+    clear: Annotated[
+        bool,
+        typer.Option("--clear", help="Return it to service; with --start, cancel that outage."),
+    ] = False,
     state: Annotated[
         str | None,
         typer.Option(
@@ -78,21 +83,22 @@ def outage(
     ] = None,
 ) -> None:
     """Take a pump or valve out of service in the running daemon, or put it back."""
-    site = _load(site_path)
-    noun = "valve" if link in site.network.links and link not in site.pumps else "pump"
+    site = daemon.load(site_path)
+    noun = daemon.noun_of(site, link)
     body: dict[str, Any] = {noun: link, "duration": duration, "clear": clear, "reason": reason}
     body |= {} if state is None else {"state": state}
     times = outage_times(start, end, duration, site.zone, datetime.now(UTC))
     body |= {
         key: time and format_utc(time) for key, time in zip(("start", "end"), times, strict=True)
     }
-    result = _carry_out(site, "/api/outage", body)
+    result = daemon.carry_out(site, "/api/outage", body)
     span = "".join(
         f" {word} {time.astimezone(site.zone):%a %d %b %H:%M}"
         for word, time in zip(("from", "until"), times, strict=True)
         if time
     )
     news = "is back in service" if clear else f"has its outage{span}"
+    news = f"no longer has its outage{span}" if clear and start else news
     if noun == "valve" and not clear:
         news += f", and stays {_valve_state(result['outages'][-1]['state'])}"
     print(f"{noun.title()} {link} {news}. A new plan is on its way.")
@@ -139,66 +145,13 @@ def rollback(
     ] = None,
 ) -> None:
     """Make the running daemon go back to an earlier version of the model."""
-    result = _carry_out(_load(site_path), "/api/rollback", {"version": version})
+    result = daemon.carry_out(daemon.load(site_path), "/api/rollback", {"version": version})
     print(f"{result['verdict']} A new plan is on its way.")
 
 
 def calibrate_in_daemon(site_path: Path) -> None:
-    result = _wait_for(site_path, "/api/calibrate", "No calibration")
+    result = daemon.wait_for(site_path, "/api/calibrate", "No calibration")
     print(result["verdict"])
-
-
-def _carry_out(site: "Site", path: str, body: dict[str, Any]) -> Any:
-    """A command that takes effect at once, so that a refusal means bad input."""
-    answer = _call(site, path, body)
-    if not answer.get("ok"):
-        raise InputError(f"The daemon refused: {answer.get('error') or answer.get('detail')}")
-    return _result(answer)
-
-
-def _wait_for(site_path: Path, path: str, failure: str) -> Any:
-    """A command that starts a search, which may end with no result."""
-    answer = _call(_load(site_path), f"{path}?wait=true", {}, timeout_s=3700)
-    if not answer.get("ok"):
-        print(f"{failure}: {answer.get('error') or answer.get('detail')}", file=sys.stderr)
-        raise typer.Exit(options.NO_VALID_RESULT)
-    return _result(answer)
-
-
-def _result(answer: dict[str, Any]) -> Any:
-    if answer["result"] == "accepted":
-        print(
-            "The daemon has taken the command, but not finished it. See `status`.", file=sys.stderr
-        )
-        raise typer.Exit(1)
-    return answer["result"]
-
-
-def _load(site_path: Path) -> "Site":
-    """The daemon carries on with its old prices when a file goes bad, and must stay in reach."""
-    from scheduler_service.site.load import load_site, load_site_without_prices
-
-    try:
-        return load_site(site_path)
-    except InputError as error:
-        site = load_site_without_prices(site_path)
-        print(f"warning: {error}", file=sys.stderr)
-        return site
-
-
-def _call(
-    site: "Site", path: str, body: dict[str, Any] | None = None, timeout_s: float = 15
-) -> Any:
-    from scheduler_service.daemon.http.client import NotRunning, call
-
-    try:
-        return call(site, path, body, timeout_s)
-    except NotRunning:
-        print(
-            f"No daemon answers for {site.path}. Start it with `pump-scheduler run`.",
-            file=sys.stderr,
-        )
-        raise typer.Exit(1) from None
 
 
 def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
@@ -236,10 +189,20 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
             f"Source {name}: {source['today_m3']:,.0f} m³ today, "
             f"{source['this_year_m3']:,.0f} m³ this licence year"
         )
+    lines += override_lines(status.get("overrides", []))
     if "influxdb" in status:
         lines.append(
             f"InfluxDB: {status['influxdb']}, {status['influxdb_outbox_points']} points waiting"
         )
+    return lines
+
+
+def override_lines(overrides: list[dict[str, Any]]) -> list[str]:
+    lines = []
+    for each in overrides:
+        why = f": {each['reason']}" if each["reason"] else ""
+        lines.append(f"Override {each['number']}: {each['text']} By {each['who']}{why}")
+        lines += [f"  ! {sentence(each['overruled'])}"] if each["overruled"] else []
     return lines
 
 

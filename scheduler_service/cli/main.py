@@ -19,8 +19,10 @@ from scheduler_service.cli import (
     history,
     init,
     listen,
+    override,
     plan,
     run,
+    savings,
     tariff,
 )
 from scheduler_service.cli.options import BAD_INPUT
@@ -36,7 +38,8 @@ app = typer.Typer(
 _COMMANDS: tuple[Callable[..., None], ...] = (
     demo.demo, init.init, check.check, tariff.tariff, plan.plan, backtest.backtest,
     forecast.forecast, calibrate.calibrate, design.design, run.run, listen.listen,
-    control.status, control.replan, control.outage, control.rollback, history.history,
+    control.status, control.replan, control.outage, control.rollback, override.override,
+    override.what_if, override.approve, override.acknowledge, override.log, history.history, savings.savings,
 )  # fmt: skip
 for command in _COMMANDS:
     # By itself, the list of commands would cut a long summary off.

@@ -33,6 +33,7 @@ def plan(
         Path | None, options.file("--inp", "Write the model with the schedule as controls.")
     ] = None,
     report: options.Report = None,
+    why: Annotated[bool, typer.Option("--why", help="Say why each run is planned.")] = False,
     start: options.Start = None,
     tariff: options.TariffPath = None,
     previous: Annotated[
@@ -76,7 +77,7 @@ def plan(
         _write(planned, json_path, csv_path, inp_path)
         if report is not None:
             options.write_output(report, _report(site, planned))
-    print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout)
+    print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout, why)
     if not planned.plan.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
 

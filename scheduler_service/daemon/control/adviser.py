@@ -9,6 +9,7 @@ from scheduler_service.daemon.control.drift import still_holds
 from scheduler_service.daemon.control.guard import PumpView, Verdict, guard
 from scheduler_service.daemon.control.guard_rules import (
     has_room_for_a_try,
+    override_caps,
     pump_view,
     station_caps,
     tank_rules,
@@ -71,7 +72,7 @@ class Adviser:
         self._advised_at = now
         modes = {zone.name: self._mode(zone, plan, estimates, now) for zone in zones}
         views = self._views(plan, modes, estimates, now)
-        caps = list(station_caps(site, state.layout, plan))
+        caps = [*station_caps(site, state.layout, plan), *override_caps(state, plan, now)]
         self.verdict = verdict = guard(zones, self.tank_rules, estimates, views, caps, self.verdict)
         self.modes = modes | {
             z: ZoneMode("handed_back", why) for z, why in verdict.handed_back.items()
@@ -97,6 +98,9 @@ class Adviser:
         site = self._state.site
         if plan is None:
             return ZoneMode("handed_back", "no plan is in force")
+        links = set(zone.links).intersection(site.scheduled_links)
+        if links and links <= self._state.overrides.suspended(now):
+            return ZoneMode("handed_back", "an operator has suspended the advice")
         planned = plan.control_zones.get(zone.name)
         if planned is not None and planned.mode == "handed_back":
             return ZoneMode(planned.mode, planned.reason)
@@ -123,6 +127,7 @@ class Adviser:
         now: datetime,
     ) -> dict[str, PumpView]:
         state, site, views = self._state, self._state.site, {}
+        suspended = state.overrides.suspended(now)
         histories = state.pumps.histories(now + timedelta(microseconds=1))
         for zone in state.layout.zones:
             mode = modes[zone.name].mode
@@ -130,7 +135,12 @@ class Adviser:
             is_needed = plan is not None and _runs_short(plan, zone, state)
             for name in zone.pumps:
                 planned = None
-                if plan and mode != "handed_back" and site.pumps[name].scheduled:
+                if (
+                    plan
+                    and mode != "handed_back"
+                    and site.pumps[name].scheduled
+                    and name not in suspended
+                ):
                     planned = (
                         plan.pumps[name].is_running(now) if plan.pumps[name].scheduled else None
                     )
@@ -149,8 +159,9 @@ class Adviser:
         lasts = timedelta(seconds=state.site.service.advice_lasts_s)
         if (running := self.verdict.advice[pump]) is None:
             return no_advice(sequence, now)
-        if plan is None or (view.is_out and view.planned is not False):
-            return Advice(False, speed, None, sequence, now + lasts)
+        is_forced = view.forced is not None and not view.is_out
+        if plan is None or is_forced or (view.is_out and view.planned is not False):
+            return Advice(running, speed, None, sequence, now + lasts)
         expires_at = min(plan.expires_at, self._expiry(state.layout.zone_of_pump(pump)))
         next_switch = None
         if pump not in self.verdict.held:
@@ -161,6 +172,13 @@ class Adviser:
             outage_at = state.outages.next_start(pump, now, plan.expires_at)
             next_switch = min(filter(None, (next_switch, outage_at)), default=None)
         elif next_switch and state.outages.is_out(pump, next_switch):
+            next_switch = None
+        forced_then = next_switch and state.overrides.on("pump", pump, next_switch)
+        if (
+            forced_then
+            and (forced_then.value == "on") == running
+            and not state.outages.is_out(pump, next_switch or now)
+        ):
             next_switch = None
         return Advice(
             running, speed, next_switch, sequence, now + lasts if view.is_out else expires_at
@@ -173,7 +191,7 @@ class Adviser:
         if pump not in self._ever_ranged.value:
             self._ever_ranged.set([*self._ever_ranged.value, pump])
         if not advice.running or plan is None:
-            return replace(advice, speed=0.0, has_range=True)
+            return replace(advice, speed=advice.speed if advice.running else 0.0, has_range=True)
         speed, planned = self.verdict.speeds[pump], plan.pumps[pump]
         advice, step = replace(advice, speed=speed, has_range=True), plan.step_at(now)
         # Where the guard has set the speed, the nearest step at that speed says what to expect.

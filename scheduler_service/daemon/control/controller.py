@@ -16,12 +16,13 @@ from scheduler_service.daemon.control.alarm_rules import (
     zone_alarms,
 )
 from scheduler_service.daemon.control.alarms import Alarm, Alarms
+from scheduler_service.daemon.control.desk import Desk
 from scheduler_service.daemon.control.drift import drifting_tanks
 from scheduler_service.daemon.control.events import EventLog
 from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.health import Health, assess
 from scheduler_service.daemon.control.metering import meter_loads_kw
-from scheduler_service.daemon.control.outage_commands import set_outage
+from scheduler_service.daemon.control.override_review import Review
 from scheduler_service.daemon.control.publisher import Broadcast
 from scheduler_service.daemon.control.replanner import Replanner
 from scheduler_service.daemon.control.source_status import source_status
@@ -30,11 +31,10 @@ from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.counts import MessageCounts
 from scheduler_service.daemon.ingest.inputs import (
     ControlInput,
-    OutageCommand,
+    Order,
     PlanCommand,
     Reading,
     StillTrue,
-    ValveOutageCommand,
 )
 from scheduler_service.daemon.jobs.runner import Planner
 from scheduler_service.daemon.state.levels import Estimate
@@ -47,7 +47,14 @@ from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.site.model import Site
 
 Clock = Callable[[], datetime]
-Trouble = Literal["broker_failed", "prices_failed", "reload_failed", "store_failed"]
+Trouble = Literal[
+    "broker_failed",
+    "opcua_failed",
+    "prices_failed",
+    "reload_failed",
+    "store_failed",
+    "webhook_failed",
+]
 
 _DRIFT_PAUSE = timedelta(minutes=10)
 _SOURCES_EVERY = timedelta(minutes=5)
@@ -76,6 +83,9 @@ class Controller:
         self._triggers = self._replanner.triggers
         self._adviser = Adviser(self.state, writer, publisher)
         self.alarms = Alarms(self.events, writer, publisher)
+        self.desk = Desk(
+            self.state, self._replanner, self.alarms, self.events, writer, publisher, now
+        )
         self.estimates: dict[str, Estimate] = {}
         self._troubles: dict[Trouble, Alarm] = {}
         self._new_readings: list[Reading] = []
@@ -109,6 +119,13 @@ class Controller:
     def following(self) -> Plan | None:
         return self.plans.followed(self.site, self._clock())
 
+    @property
+    def verdict(self) -> Verdict:
+        return self._adviser.verdict
+
+    def review(self) -> Review:
+        return Review(self.state, self._adviser, self.following(), self._clock())
+
     def advised_state(self, pump: str) -> bool | None:
         return self._adviser.state(pump)
 
@@ -132,8 +149,9 @@ class Controller:
         elif isinstance(given, PlanCommand):
             self._triggers.add(Cause.REQUEST)
             self._triggers.waiting.commands.append(given.id)
-        elif isinstance(given, OutageCommand | ValveOutageCommand):
-            self._set_outage(given, now)
+            self.desk.note(given, now)
+        elif isinstance(given, Order):
+            self.desk.handle(given, now)
         elif isinstance(given, Forecast):
             if state.forecasts.add(self.site, given, state.metered_demand(now), now):
                 self._triggers.add(Cause.FORECAST)
@@ -143,6 +161,7 @@ class Controller:
     def tick(self) -> None:
         now, state, site, adviser = self._clock(), self.state, self.site, self._adviser
         state.advance(self.plans.followed(site, now), now)
+        self.desk.tick(now)
         self._replanner.collect(now)
         plan, before = self.plans.followed(site, now), adviser.verdict
         self.estimates = estimates = state.estimates(plan, now)
@@ -153,6 +172,7 @@ class Controller:
         state.note_settings(adviser.speeds(), adviser.verdict.valves, plan, now)
         state.count_sources(self.plan, plan, now)
         self._replanner.answer_requests()
+        self.desk.answer(lambda: self.review().to_json())
         self._watch_pumps(now)
         self._watch_valves(now)
         if plan is not None and (moved := state.source_levels.take_moved(now)):
@@ -225,21 +245,6 @@ class Controller:
                 "If the valve was renamed, enter the outage again under its new name.",
             )
 
-    def _set_outage(self, command: OutageCommand | ValveOutageCommand, now: datetime) -> None:
-        try:
-            noun, link, outages = set_outage(self.state, command, now)
-        except ValueError as error:
-            self._publisher.refuse("outage", command.id, str(error))
-            return
-        self._writer.flush()  # the reply promises that it outlives a restart
-        self._publisher.answer("outage", command.id, {noun: link, "outages": outages})
-        outage = command.outage
-        change = "is back in service" if outage is None else "has an outage"
-        why = f" ({outage.reason})" if outage and outage.reason else ""
-        self.events.add("outage", f"{noun.title()} {link} {change}{why}.", **{noun: link})
-        self._replanner.cancel()  # its plan would use the pump or valve
-        self._triggers.add(Cause.OUTAGE)
-
     def _announce_plan(self, now: datetime) -> None:
         if (in_force := self.plans.in_force(self.site, now)) is not self._announced:
             if in_force is None:
@@ -294,6 +299,7 @@ class Controller:
             *source_alarms(state, now),
             *(zone_alarms(state, adviser, plan, listed, now) if plan else ()),
             *input_alarms(state, now),
+            *self.review().alarms(),
             *self._replanner.alarms(),
             *self._troubles.values(),
         ]
@@ -302,6 +308,7 @@ class Controller:
             alarms.append(Alarm("plan_expired", "warning", text, has_own_event=True))
         listed.update(alarms, now)
         awaited = [e.doubt for e in self.estimates.values() if e.doubt]
+        awaited += ["the first plan awaits approval"] if self.plans.proposed else []
         awaited += ["the first plan is being made"] if self.is_planning else []
         is_advised = any(each.mode != "handed_back" for each in adviser.modes.values())
         self.health = assess(
@@ -323,7 +330,8 @@ class Controller:
             for zone in state.layout.zones
         }
         in_force, malformed = self.plans.in_force(site, now), self.counts.malformed
-        self.status.report(site, in_force, self.health, listed.to_json(), zones, malformed, now)
+        parts = {"alarms": listed.to_json(), "zones": zones, "overrides": self.review().to_json()}
+        self.status.report(site, in_force, self.health, parts, self.plans.proposed, malformed, now)
 
     def _record(self, now: datetime) -> None:
         if self._new_readings and abs(now - self._readings_sent_at) >= _READINGS_EVERY:

@@ -10,6 +10,9 @@ Whatever the plan says:
 5. No station goes over its cap.
 6. A pump with a range runs at its top speed where the plan would have it off, and to raise a tank.
 
+An operator may force a pump on or off, which goes before 3 and 4, and may cap power. Both are set aside
+from when a tank is about to empty or spill until it is back in its band.
+
 `guard_valves` then fits the valves to this verdict.
 """
 
@@ -38,6 +41,7 @@ class TankRules:
     deadband_m: float
     feeders: tuple[str, ...]
     drawers: tuple[str, ...]  # the pumps that take water out of it
+    label: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class PumpView:
     planned: bool | None  # None: no plan advises it
     running: bool
     is_out: bool = False
+    forced: bool | None = None  # by an operator
     is_dead: bool = False
     is_on_trial: bool = False  # a dead pump that is asked to start, in case it has been reset
     may_start: bool = True
@@ -61,6 +66,8 @@ class StationCap:
     pumps: tuple[str, ...]
     most_running: float = math.inf
     most_kw: float = math.inf
+    is_override: bool = False
+    is_planned: bool = True  # the plan allows for it
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,7 @@ class Verdict:
     raising: frozenset[str] = frozenset()  # tanks
     lowering: frozenset[str] = frozenset()
     urgent: frozenset[str] = frozenset()  # those of both that are about to empty or spill
+    rescued: frozenset[str] = frozenset()  # those that have been urgent since they left their band
     speeds: dict[str, float] = field(default_factory=dict)  # of pumps with a range that are to run
     valves: dict[str, ValveState | None] = field(default_factory=dict)  # from `guard_valves`
 
@@ -102,12 +110,21 @@ def guard(
     spilling = {n for n in lowering if _is_spilling(tanks[n], levels[n])}
     must_start = {pump for name in emptying for pump in tanks[name].feeders}
     must_stop = {pump for name in spilling for pump in tanks[name].feeders}
+    rescued = (emptying | spilling | last.rescued) & (raising | lowering)
+    needed = {pump for name in rescued & raising for pump in tanks[name].feeders}
+    harmful = {pump for name in rescued & lowering for pump in tanks[name].feeders}
+    harmful |= {pump for name in rescued & raising for pump in tanks[name].drawers}
+    caps = [cap for cap in caps if not (cap.is_override and needed.intersection(cap.pumps))]
 
     advice: dict[str, bool | None] = {}
     for name, pump in pumps.items():
         if pump.is_out:
             advice[name] = False
-        elif pump.planned is None or name in released:
+        elif name in released:
+            advice[name] = None
+        elif pump.forced is not None:
+            advice[name] = name not in harmful if pump.forced else name in needed
+        elif pump.planned is None:
             advice[name] = None
         else:
             wanted = name in to_fill or (name not in to_stop and (pump.planned or pump.is_on_trial))
@@ -121,6 +138,7 @@ def guard(
     held = (
         {name for name, pump in pumps.items() if advice[name] != pump.planned} | to_fill | to_stop
     )
+    held |= {name for name, pump in pumps.items() if pump.forced is not None}
     return Verdict(
         advice,
         frozenset(held),
@@ -129,6 +147,7 @@ def guard(
         frozenset(raising),
         frozenset(lowering),
         frozenset(emptying | spilling),
+        frozenset(rescued),
         _speeds(advice, pumps, caps, to_fill),
     )
 
@@ -165,14 +184,15 @@ def _blindness(
 ) -> str | None:
     for name in zone.tanks:
         tank, level = tanks[name], levels[name]
+        called = tank.label or f"tank {name}"
         if level.level_m is None or (was_blind and level.doubt):
-            return f"the level of tank {name} is not known"
+            return f"the level of {called} is not known"
         if level.doubted_m is not None and not tank.low_m <= level.doubted_m <= tank.high_m:
-            return f"the gauge of tank {name} reads outside the band, and cannot be believed"
+            return f"the gauge of {called} reads outside the band, and cannot be believed"
         could_empty = level.lowest_m < min(level.level_m, tank.nearly_empty_m)
         could_spill = level.highest_m > max(level.level_m, tank.nearly_full_m)
         if could_empty or could_spill or (was_blind and level.lowest_m < level.level_m):
-            return f"the level of tank {name} is not known well enough to keep it safe"
+            return f"the level of {called} is not known well enough to keep it safe"
     return None
 
 
@@ -205,13 +225,13 @@ def _keep_under(
 ) -> None:
     """The plan keeps the cap by itself, so only a departure from it is checked."""
     on = _running(cap, advice, pumps)
-    if all(pumps[pump].planned or advice[pump] is None for pump in on):
+    if cap.is_planned and all(pumps[pump].planned or advice[pump] is None for pump in on):
         return
 
     def precedence(name: str) -> tuple[bool, ...]:
         pump = pumps[name]
         is_fixed = advice[name] is None or (pump.running and not pump.may_stop)
-        return not is_fixed, pump.is_dead, not pump.planned, not pump.running
+        return not is_fixed, pump.is_dead, not pump.forced, not pump.planned, not pump.running
 
     count, kw = 0, 0.0
     for name in sorted(on, key=precedence):

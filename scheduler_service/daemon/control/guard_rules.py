@@ -8,6 +8,7 @@ from datetime import datetime
 from connectors.times import DAY_S
 from scheduler_service.daemon.control.guard import PumpView, StationCap, TankRules
 from scheduler_service.daemon.control.guard_valves import ValveView
+from scheduler_service.daemon.control.override_limits import cap_name, planned_kw, power_cap
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.hydraulics.analysis.control_zones import Layout
 from scheduler_service.planning.plan import Plan, ValveState
@@ -41,6 +42,7 @@ def tank_rules(site: Site, layout: Layout) -> dict[str, TankRules]:
             deadband_m=min(_DEADBAND * tank.range_m, band.band_m / 4),
             feeders=layout.supply.feeders(name),
             drawers=layout.supply.drawers(name),
+            label=site.node_labels.get(name),
         )
     return rules
 
@@ -55,6 +57,17 @@ def station_caps(site: Site, layout: Layout, plan: Plan | None) -> Iterator[Stat
             starts = (run.start for pump in zone.pumps for run in plan.pumps[pump].runs)
             together = (sum(plan.pumps[p].is_running(at) for p in zone.pumps) for at in starts)
             yield StationCap(zone.pumps, max(together, default=1))
+
+
+def override_caps(state: PlantState, plan: Plan | None, now: datetime) -> Iterator[StationCap]:
+    """A plan that knowingly passes a cap does so to keep a tank from emptying."""
+    for override in state.overrides.active("cap", now):
+        cap = power_cap(state.site, override)
+        is_planned = plan is not None and (
+            planned_kw(plan, cap.pumps, now) <= cap.max_kw
+            or any(each.asset == cap_name(override) for each in plan.violations)
+        )
+        yield StationCap(cap.pumps, most_kw=cap.max_kw, is_override=True, is_planned=is_planned)
 
 
 def pump_view(
@@ -75,7 +88,9 @@ def pump_view(
     is_dead, kw = state.pump_faults.is_dead(name), site.network.pumps[name].typical_kw
     if plan is not None:
         kw = max(plan.pumps[name].power_kw, default=0) or kw
+    forced = state.overrides.on("pump", name, now)
     view = PumpView(
+        forced=forced.value == "on" if forced else None,
         planned=planned,
         running=history.running,
         is_out=pump.scheduled and state.outages.is_out(name, now),
@@ -126,11 +141,15 @@ def valve_view(
     planned = None
     if plan and name in plan.valves and plan.valves[name].scheduled:
         planned = plan.valves[name].states[plan.step_at(now)]
+    if name in state.overrides.suspended(now):
+        planned = None
     if planned not in (*valve.states, _stays(state, name, now)):
         planned = None  # the site has changed since the plan was made
     switches = sum(ago_s + _ROUNDING_S < DAY_S for ago_s, _, _ in log.last_day(name, now))
     outage, states = state.valve_outages.at(name, now), _from_narrow_to_wide(state.site, name)
+    forced = state.overrides.on("valve", name, now)
     return ValveView(
+        forced=forced.valve_state if forced else None,
         zone=zone,
         reach=state.valve_reach[name],
         planned=planned,

@@ -9,7 +9,9 @@ Whatever the plan says, the first of these that applies holds:
 5. A tank below its band has its inlets open.
 6. A tank above its band has its inlets shut, unless a running pump has no other way.
 
-For 5 and 6 no valve passes its switching limit, unless the tank is about to empty or spill.
+For 5 and 6 no valve passes its switching limit, unless the tank is about to empty or spill. A valve
+that an operator has forced is treated as planned so, and yields to 5 and 6 only for a tank that has
+been about to empty or spill.
 """
 
 from collections.abc import Mapping
@@ -29,6 +31,7 @@ class ValveView:
     widest: ValveState = "open"  # of the states that the site allows
     narrowest: ValveState = "closed"
     outage: ValveState | None = None
+    forced: ValveState | None = None
     may_switch: bool = True
     bypass_of: tuple[str, ...] = ()
 
@@ -42,7 +45,7 @@ def guard_valves(
 def _advice(valve: ValveView, pumps: Mapping[str, PumpView], verdict: Verdict) -> ValveState | None:
     if valve.outage is not None:
         return valve.outage
-    if valve.planned is None or valve.zone in verdict.handed_back:
+    if (valve.planned is None and valve.forced is None) or valve.zone in verdict.handed_back:
         return None
     if valve.bypass_of:
         advised = [verdict.advice[pump] for pump in valve.bypass_of]
@@ -52,6 +55,9 @@ def _advice(valve: ValveView, pumps: Mapping[str, PumpView], verdict: Verdict) -
         for pump in valve.reach.only_way_of
         if (pumps[pump].running if verdict.advice[pump] is None else verdict.advice[pump])
     ]
+    if valve.forced is not None:
+        return _forced(valve, valve.forced, bool(running), verdict)
+    assert valve.planned is not None
     if valve.planned == "closed" and any(pumps[pump].planned is False for pump in running):
         return valve.widest
     wanted: ValveState = valve.planned
@@ -61,3 +67,13 @@ def _advice(valve: ValveView, pumps: Mapping[str, PumpView], verdict: Verdict) -
         wanted = valve.narrowest
     is_allowed = valve.may_switch or wanted == valve.state or tanks & verdict.urgent
     return wanted if is_allowed else valve.planned
+
+
+def _forced(
+    valve: ValveView, forced: ValveState, is_only_way: bool, verdict: Verdict
+) -> ValveState:
+    is_needed = (verdict.rescued & verdict.raising).intersection(valve.reach.fills)
+    if is_needed or (is_only_way and forced == "closed"):
+        return valve.widest
+    is_harmful = (verdict.rescued & verdict.lowering).intersection(valve.reach.shuts_off)
+    return valve.narrowest if is_harmful and not is_only_way else forced

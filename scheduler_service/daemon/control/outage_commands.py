@@ -1,12 +1,17 @@
 """Carry out an operator's command to take a pump or valve out of service, or to put it back."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
+from scheduler_service.daemon.control.override_review import show_time
 from scheduler_service.daemon.control.publisher import Json
 from scheduler_service.daemon.ingest.inputs import OutageCommand, ValveOutageCommand
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.state.valve_outages import EnteredOutage
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import ValveState
+from scheduler_service.site.model import Site
+
+_AS_GOOD_AS_ENDLESS = timedelta(days=3000)
 
 
 def set_outage(
@@ -16,8 +21,9 @@ def set_outage(
     outage = command.outage
     if isinstance(command, OutageCommand):
         if outage is None:
-            state.outages.clear(command.pump)
-            state.pump_faults.clear(command.pump)
+            state.outages.clear(command.pump, command.only_start)
+            if command.only_start is None or command.only_start <= now:
+                state.pump_faults.clear(command.pump)
         else:
             state.outages.add(command.pump, outage, now)
         return "pump", command.pump, state.outages.to_json(command.pump, now)
@@ -25,11 +31,31 @@ def set_outage(
     if valve not in state.valve_reach:  # a reload came between the command and now
         raise ValueError(f"valve {valve} is no longer scheduled")
     if outage is None:
-        state.valve_outages.clear(valve)
+        state.valve_outages.clear(valve, command.only_start)
         valves.clear(valve)
     else:
-        choices = command.state, valves.known.get(valve), valves.log.latest(valve)
-        stays: ValveState = next((each for each in choices if each is not None), "closed")
-        entered = EnteredOutage(outage.start, outage.end, stays, outage.reason)
+        entered = EnteredOutage(
+            outage.start, outage.end, state_in_outage(state, command), outage.reason
+        )
         state.valve_outages.add(valve, entered, now)
     return "valve", valve, state.valve_outages.to_json(valve, now)
+
+
+def state_in_outage(state: PlantState, command: ValveOutageCommand) -> ValveState:
+    valves, valve = state.scheduled_valves, command.valve
+    choices = command.state, valves.known.get(valve), valves.log.latest(valve)
+    return next((each for each in choices if each is not None), "closed")
+
+
+def describe_outage(site: Site, command: OutageCommand | ValveOutageCommand) -> str:
+    """A clause."""
+    is_pump = isinstance(command, OutageCommand)
+    link = command.pump if isinstance(command, OutageCommand) else command.valve
+    name = named("pump" if is_pump else "valve", link, site.link_labels)
+    if command.only_start is not None:
+        return f"the outage of {name} from {show_time(site, command.only_start)} is cancelled"
+    if (outage := command.outage) is None:
+        return f"{name} is back in service"
+    is_endless = outage.end - outage.start > _AS_GOOD_AS_ENDLESS
+    until = "it is cleared" if is_endless else show_time(site, outage.end)
+    return f"{name} has an outage from {show_time(site, outage.start)} until {until}"

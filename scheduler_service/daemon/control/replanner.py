@@ -17,6 +17,7 @@ from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.storage.writer import Writer
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.ranked.severity import in_order_of_rank
 from scheduler_service.planning.staged_search import SearchOptions
@@ -64,11 +65,34 @@ class Replanner:
             self._planner.cancel()
             self.triggers.put_back()
 
+    @property
+    def last_sequence(self) -> int:
+        return self._plans.last_number
+
+    def start_again(self, cause: Cause) -> None:
+        """After news that outdates the running search, and any plan that awaits approval."""
+        self.cancel()
+        self._plans.propose(None)
+        self.triggers.add(cause)
+
+    def decide(self, sequence: int, is_approved: bool, now: datetime) -> None:
+        """On the plan that awaits approval. Raises ValueError."""
+        plan, site = self._plans.proposed, self._state.site
+        if plan is None or plan.sequence != sequence or now >= plan.expires_at:
+            other = f"; plan {plan.sequence} is" if plan and plan.sequence != sequence else ""
+            raise ValueError(f"plan {sequence} is not waiting for approval{other}")
+        if not is_approved:
+            self._plans.propose(None)
+            return
+        if not self._plans.issue(site, plan, is_approved=True):
+            raise ValueError(self._writer.problem)
+        self._state.end_levels.note_plan(site, plan, self._result.lowered if self._result else ())
+        self.cancel()  # it would hold the next hours to the plan before
+
     def reset(self, cause: Cause, now: datetime) -> None:
         """Begin again after a change of site or clock."""
-        self.cancel()
         self._timetable = Timetable(self._state.site, now)
-        self.triggers.add(cause)
+        self.start_again(cause)
 
     def collect(self, now: datetime) -> None:
         """Take the running search's result, if it has one."""
@@ -95,6 +119,8 @@ class Replanner:
     def alarms(self) -> Iterator[Alarm]:
         if self.problem:
             yield Alarm("planning_failed", "warning", f"no new plan: {self.problem}")
+        if self._plans.proposed is not None:
+            yield Alarm("approval_awaited", "warning", "a new plan is waiting for approval")
         if (result := self._result) is None:
             return
         if result.price_problem:
@@ -102,18 +128,22 @@ class Replanner:
         if result.meter_problem:
             yield Alarm("flows_in_doubt", "warning", result.meter_problem)
         if result.lowered:
-            text = f"tank {list_some(result.lowered)} cannot be refilled within this plan"
+            tanks = (named("tank", name, self._state.site.node_labels) for name in result.lowered)
+            text = f"{list_some(tanks)} cannot be refilled within this plan"
             yield Alarm("end_level_lowered", "warning", f"{text}; the end level is lowered")
 
     def answer_requests(self) -> None:
         """Call once the new plan is published, so that a reply never comes before its plan."""
         for batch, plan in self._answers:
+            is_waiting = plan is self._plans.proposed
             if not plan.feasible:
                 breach = in_order_of_rank(plan.violations)[0].message
-                advised = f"Plan {plan.sequence}, the best that was found, is in force"
+                advised = f"Plan {plan.sequence}, the best that was found, "
+                advised += "awaits approval" if is_waiting else "is in force"
                 self._refuse(batch, f"no feasible plan was found. {breach} {advised}")
             for command_id in batch.commands:
                 result = {"sequence": plan.sequence, "cost": plan.cost.total}
+                result |= {"awaiting_approval": True} if is_waiting else {}
                 self._publisher.answer("plan", command_id, result)
         self._answers.clear()
 
@@ -161,10 +191,14 @@ class Replanner:
     def _adopt(self, result: ReplanResult, batch: Batch, now: datetime) -> str | None:
         """Returns what prevented it, if anything."""
         site, reason = self._state.site, f"{batch}: {result.verdict}"
-        if (plan := self._plans.issue(result.plan, reason, site.model_version, now)) is None:
+        plan = self._plans.numbered(result.plan, reason, site.model_version, now)
+        if self._plans.needs_approval(site, plan, now):
+            self._plans.propose(plan)
+        elif self._plans.issue(site, plan):
+            self._state.end_levels.note_plan(site, plan, result.lowered)
+        else:
             return self._writer.problem
         log.info("Plan %d costs %.2f (%s)", plan.sequence, plan.cost.total, reason)
-        self._state.end_levels.note_plan(site, plan, result.lowered)
         self._timetable.planned_from(plan.start, now)
         valves = self._state.layout.inlet_valves
         if any(

@@ -1,28 +1,47 @@
 """Turn what the daemon knows into the request for a replan."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from connectors.errors import list_some, sentence
 from scheduler_service.daemon.control.guard import Verdict
+from scheduler_service.daemon.control.outage_commands import state_in_outage
+from scheduler_service.daemon.control.override_limits import planned_kw, with_overrides
 from scheduler_service.daemon.control.timetable import grid_floor
 from scheduler_service.daemon.control.triggers import Cause
+from scheduler_service.daemon.ingest.inputs import OutageCommand, Override, ValveOutageCommand
 from scheduler_service.daemon.jobs.replan import ReplanRequest
 from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.state.overrides import with_override
 from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.state.water_balance import predicted_level_m
 from scheduler_service.hydraulics.editing.controls import level_switched, valve_setting
 from scheduler_service.planning.formulation.billing import BillingNews
 from scheduler_service.planning.formulation.conditions import Conditions
+from scheduler_service.planning.formulation.requests import PowerCap
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions
+from scheduler_service.site.equipment import ValveOutage
+from scheduler_service.site.groups import links_in
 from scheduler_service.site.model import Window
 
 _AS_GOOD_AS_NOW = timedelta(minutes=3)
 # After these the next hours may change for cost alone; after the others, only for safety.
-_NEWS = (Cause.REQUEST, Cause.PRICES, Cause.OUTAGE, Cause.SITE, Cause.PUMP_BACK, Cause.VALVE_BACK)
+_NEWS = (
+    Cause.REQUEST, Cause.PRICES, Cause.OUTAGE, Cause.OVERRIDE, Cause.SITE, Cause.PUMP_BACK, Cause.VALVE_BACK,
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Imagined:
+    """What a what-if adds to the real state."""
+
+    outages: Sequence[OutageCommand | ValveOutageCommand] = ()
+    overrides: Sequence[Override] = ()
+    demand_factor: float = 1.0
 
 
 def replan_request(
@@ -33,11 +52,21 @@ def replan_request(
     causes: Collection[Cause],
     search_options: SearchOptions,
     now: datetime,
+    imagined: Imagined | None = None,
 ) -> ReplanRequest:
     site, scores, followed = state.site, state.forecast_scores, plans.followed(state.site, now)
-    from_now = _from_now(state, estimates, plans.latest, now)
+    from_now, overrides = _from_now(state, estimates, plans.latest, now), state.overrides.listed
+    if imagined is not None:
+        from_now = _with_imagined(state, from_now, imagined)
+        for number, each in enumerate(imagined.overrides, start=1):
+            overrides = with_override(overrides, replace(each, number=-number))
+    from_now = with_overrides(site, from_now, overrides)
+    active = (each for each in overrides if each.kind == "suspend" and each.start <= now)
+    suspended = {link for each in active for link in links_in(site, each.target)}
+    if suspended >= set(site.scheduled_links):  # plans go on, as in shadow mode
+        suspended, followed = set(), None
     return ReplanRequest(
-        site=site,
+        site=site.leaving([link for link in suspended if not from_now.holds(site, link)]),
         search_options=search_options,
         now=now,
         from_now=from_now,
@@ -52,6 +81,23 @@ def replan_request(
         held_margin=scores.held_margin,
         recent=state.valves.recent(site, state.pumps, state.drives, state.scheduled_valves, now),
         measured_valves=_measured_valves(state, now),
+    )
+
+
+def _with_imagined(state: PlantState, conditions: Conditions, imagined: Imagined) -> Conditions:
+    outages, valve_outages = dict(conditions.outages), dict(conditions.valve_outages)
+    for each in imagined.outages:
+        assert each.outage is not None
+        if isinstance(each, OutageCommand):
+            outages[each.pump] = [*outages.get(each.pump, ()), each.outage]
+        else:
+            held = ValveOutage(each.outage.start, each.outage.end, state_in_outage(state, each))
+            valve_outages[each.valve] = [held, *valve_outages.get(each.valve, ())]
+    return replace(
+        conditions,
+        outages=outages,
+        valve_outages=valve_outages,
+        demand_factor=imagined.demand_factor,
     )
 
 
@@ -74,7 +120,8 @@ def _from_now(
     for pump, fault in state.pump_faults.by_pump.items():
         doing = "running" if fault.running else "stopped"
         warnings.append(
-            f"Pump {pump} did not follow its advice, and is planned as {doing} for now."
+            f"{named('Pump', pump, site.link_labels)} did not follow its advice, "
+            f"and is planned as {doing} for now."
         )
         if not fault.running:
             horizon = timedelta(seconds=site.planning.horizon_s)
@@ -85,7 +132,8 @@ def _from_now(
     for valve, stuck in state.scheduled_valves.stuck.items():
         if now < stuck.outage.end and not state.valve_outages.at(valve, now):
             warnings.append(
-                f"Valve {valve} did not follow its advice, and is planned as it stands for now."
+                f"{named('Valve', valve, site.link_labels)} did not follow its advice, "
+                "and is planned as it stands for now."
             )
             valve_outages.setdefault(valve, []).append(stuck.outage)
     warnings += [sentence(doubt) for doubt in state.source_levels.doubts(now).values()]
@@ -133,6 +181,11 @@ def _on_grid(
         is_overruled |= any(each.start < start + step and each.end > start for each in contrary)
         if is_overruled and advised is not None:
             return None
+    if any(
+        cap.start < start + step and _is_over(plan, cap, now)
+        for cap in from_now.power_caps.values()
+    ):
+        return None
     if _has_other_settings(state, from_now, plan, verdict, (start, start + step), now):
         return None
     levels_m = dict(from_now.levels_m)
@@ -149,6 +202,10 @@ def _on_grid(
         valve_histories=state.scheduled_valves.histories(start),
         source_use={name: state.source_counts.use(name, start) for name in site.sources},
     )
+
+
+def _is_over(plan: Plan, cap: PowerCap, now: datetime) -> bool:
+    return planned_kw(plan, cap.pumps, now) > cap.max_kw
 
 
 def _has_other_settings(

@@ -27,16 +27,16 @@ class StatusReporter:
         site: Site,
         plan: Plan | None,
         health: Health,
-        alarms: list[Json],
-        zones: Json,
+        parts: Json,
+        proposed: Plan | None,
         malformed: int,
         now: datetime,
     ) -> None:
         status = {
             "state": health.state,
             "reasons": list(health.reasons),
-            "alarms": alarms,
-            "zones": zones,
+            **parts,
+            "awaiting_approval": proposed and _summary(proposed),
             "site": site.name,
             "shadow": site.service.shadow,
             "model_version": site.model_version,
@@ -52,3 +52,12 @@ class StatusReporter:
             log.info("Status: %s", "; ".join([health.state, *health.reasons[:5]]))
         self.latest, self._reported_at = status, now
         self._publisher.status(status)
+
+
+def _summary(plan: Plan) -> Json:
+    return {
+        "sequence": plan.sequence,
+        "cost": plan.cost.total,
+        "reason": plan.reason,
+        "changes": plan.changes,
+    }

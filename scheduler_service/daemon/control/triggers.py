@@ -17,6 +17,7 @@ class Cause(Enum):
     FORECAST = "a new forecast"
     PRICES = "new prices"
     OUTAGE = "an outage"
+    OVERRIDE = "an override"
     SITE = "a change of site"
     CALIBRATION = "a calibration"
     ROLLBACK = "a rollback"

@@ -53,7 +53,7 @@ class ValveAdviser:
             if (wanted := guarded.get(valve)) is not None and not is_shadow:
                 view, lasts = views[valve], timedelta(seconds=state.site.service.advice_lasts_s)
                 advice = ValveAdvice(wanted, None, sequence, now + lasts)
-                if plan is not None and view.outage is None:
+                if plan is not None and view.outage is None and view.forced is None:
                     advice = replace(advice, expires_at=min(plan.expires_at, expiries[view.zone]))
                     is_held = wanted != view.planned or _is_guarded(view, verdict)
                     advice = self._with_next_switch(valve, advice, plan, is_held, now)

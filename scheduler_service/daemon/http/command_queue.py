@@ -10,18 +10,18 @@ from scheduler_service.daemon.control.publisher import Json, Publisher
 
 class CommandQueue(Publisher):
     def __init__(self) -> None:
-        self._waiting: queue.SimpleQueue[tuple[str, Json]] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[tuple[str, Json, str]] = queue.SimpleQueue()
         self._replies: dict[object, Future[Json]] = {}
 
-    def submit(self, name: str, document: Json) -> Future[Json]:
+    def submit(self, name: str, document: Json, sender: str) -> Future[Json]:
         command_id = f"http-{secrets.token_hex(6)}"
         reply: Future[Json] = Future()
         self._replies[command_id] = reply
         reply.set_running_or_notify_cancel()  # a sender that gives up cannot take the command back
-        self._waiting.put((name, {**document, "id": command_id}))
+        self._waiting.put((name, {**document, "id": command_id}, sender))
         return reply
 
-    def take_all(self) -> Iterator[tuple[str, Json]]:
+    def take_all(self) -> Iterator[tuple[str, Json, str]]:
         while not self._waiting.empty():
             yield self._waiting.get()
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from scheduler_service.calibration.result import Calibration
 from scheduler_service.daemon.control.alarms import Severity
-from scheduler_service.daemon.ingest.inputs import Outage
+from scheduler_service.daemon.ingest.inputs import Outage, OverrideKind
 from scheduler_service.daemon.state.valve_outages import EnteredOutage
 from scheduler_service.planning.plan import Mode, ValveState
 from scheduler_service.site.sensors import Kind
@@ -34,6 +34,7 @@ class PumpStatus(BaseModel):
     measured: bool | None
     starts_in_24h: int
     outages: list[Outage]
+    held: str | None = Field(None, description="Why the advice is not simply the plan's")
     advised_speed: float | None = Field(None, description="These three are for a pump with a range")
     measured_speed: float | None = None
     speed_changes_in_24h: int = 0
@@ -80,6 +81,27 @@ class ZoneStatus(BaseModel):
     reason: str | None
 
 
+class OverrideStatus(BaseModel):
+    number: int
+    kind: OverrideKind
+    target: str
+    value: str | float | None = Field(description="A state, a level in m, or kW")
+    start: datetime
+    end: datetime
+    who: str
+    reason: str | None
+    text: str
+    active: bool
+    overruled: str | None = Field(description="Why it is not followed, or what it endangers")
+
+
+class WaitingPlan(BaseModel):
+    sequence: int
+    cost: float
+    reason: str | None
+    changes: list[str]
+
+
 class Status(BaseModel):
     """While the daemon starts, only the state and the reasons are given."""
 
@@ -89,6 +111,8 @@ class Status(BaseModel):
     reasons: list[str]
     alarms: list[AlarmStatus] = []
     zones: dict[str, ZoneStatus] = {}
+    overrides: list[OverrideStatus] = []
+    awaiting_approval: WaitingPlan | None = None
     site: str | None = None
     time: datetime | None = None
     shadow: bool = False

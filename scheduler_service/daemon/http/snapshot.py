@@ -30,6 +30,7 @@ class Snapshot:
     site: Site | None = None
     latest: dict[tuple[Kind, str], Reading] = field(default_factory=dict)
     switches: dict[str, tuple[Switch, ...]] = field(default_factory=dict)
+    proposed: Plan | None = None  # it awaits approval
     taken_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -96,7 +97,7 @@ def take_snapshot(
         controller.estimates,
         state.pump_histories(now),
     )
-    tanks = {}
+    tanks, review = {}, controller.review()
     for name, estimate in estimates.items():
         heard_at = state.levels.heard_at(name)
         age_s = None if heard_at is None else round((now - heard_at).total_seconds(), 1)
@@ -107,6 +108,7 @@ def take_snapshot(
             "measured": state.measured_state(name, now),
             "starts_in_24h": len(histories[name].started_ago_s) if name in histories else 0,
             "outages": state.outages.to_json(name, now),
+            "held": review.held(name),
         }
         for name in site.pumps
     }
@@ -149,4 +151,5 @@ def take_snapshot(
         site,
         dict(state.telemetry.latest),
         state.pumps.switches(),
+        proposed=controller.plans.proposed,
     )

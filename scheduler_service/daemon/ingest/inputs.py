@@ -1,8 +1,8 @@
 """What the daemon can be told, once decoded and checked against the site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
-from typing import ClassVar
+from typing import ClassVar, Literal, cast
 
 from scheduler_service.calibration.readings.measurements import Point
 from scheduler_service.hydraulics.editing.controls import ValveState
@@ -13,6 +13,7 @@ from tariffs.price_list import PriceList
 
 MAX_SERIES_LENGTH = 10_000
 CommandId = str | int | float | None
+OverrideKind = Literal["pump", "valve", "tank", "suspend", "cap"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,8 +41,14 @@ class StillTrue:
     time: datetime
 
 
+@dataclass(frozen=True, kw_only=True)
+class Signed:
+    who: str = field(default="a program", compare=False)
+    why: str | None = field(default=None, compare=False)
+
+
 @dataclass(frozen=True)
-class PlanCommand:
+class PlanCommand(Signed):
     name: ClassVar = "plan"
     id: CommandId
 
@@ -52,41 +59,110 @@ class Outage(Window):
 
 
 @dataclass(frozen=True)
-class OutageCommand:
+class OutageCommand(Signed):
     name: ClassVar = "outage"
     id: CommandId
     pump: str
     outage: Outage | None  # None returns the pump to service
+    only_start: datetime | None = None  # of the one outage to clear
 
 
 @dataclass(frozen=True)
-class ValveOutageCommand:
+class ValveOutageCommand(Signed):
     name: ClassVar = "outage"
     id: CommandId
     valve: str
     outage: Outage | None  # None returns the valve to service
     state: ValveState | None = None  # in which it stays; None: as last known, or else closed
+    only_start: datetime | None = None
 
 
 @dataclass(frozen=True)
-class CalibrateCommand:
+class Override:
+    kind: OverrideKind
+    target: str
+    value: Literal["on", "off", "open", "closed"] | float | None  # a setting, a level in m, or kW
+    start: datetime
+    end: datetime  # a level is due then
+    is_ceiling: bool = False  # the level is the most, and not the least
+    who: str = ""
+    reason: str | None = None
+    number: int = 0
+    after_plan: int = 0  # the last plan that knew nothing of it
+
+    @property
+    def amount(self) -> float:
+        return cast(float, self.value)
+
+    @property
+    def valve_state(self) -> ValveState:
+        return cast(ValveState, self.value)
+
+
+@dataclass(frozen=True)
+class OverrideCommand(Signed):
+    name: ClassVar = "override"
+    id: CommandId
+    override: Override
+
+
+@dataclass(frozen=True)
+class CancelCommand(Signed):
+    name: ClassVar = "override"
+    id: CommandId
+    number: int
+
+
+@dataclass(frozen=True)
+class ApproveCommand(Signed):
+    name: ClassVar = "approve"
+    id: CommandId
+    sequence: int
+    is_approved: bool = True
+
+
+@dataclass(frozen=True)
+class AcknowledgeCommand(Signed):
+    name: ClassVar = "acknowledge"
+    id: CommandId
+    alarm: str | None = None  # None: all
+    asset: str | None = None
+
+
+@dataclass(frozen=True)
+class WhatIfCommand(Signed):
+    name: ClassVar = "what-if"
+    id: CommandId
+    outages: tuple[OutageCommand | ValveOutageCommand, ...] = ()
+    overrides: tuple[Override, ...] = ()
+    demand_factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class CalibrateCommand(Signed):
     name: ClassVar = "calibrate"
     id: CommandId
     readings: tuple[Point, ...] = ()  # none: use the history
 
 
 @dataclass(frozen=True)
-class RollbackCommand:
+class RollbackCommand(Signed):
     name: ClassVar = "rollback"
     id: CommandId
     version: int | None = None  # None: the one before
 
 
-Command = PlanCommand | OutageCommand | ValveOutageCommand | CalibrateCommand | RollbackCommand
-ControlInput = (
-    Reading | StillTrue | Forecast | PriceList | PlanCommand | OutageCommand | ValveOutageCommand
+Order = (
+    OutageCommand
+    | ValveOutageCommand
+    | OverrideCommand
+    | CancelCommand
+    | ApproveCommand
+    | AcknowledgeCommand
 )
-Input = ControlInput | CalibrateCommand | RollbackCommand
+Command = PlanCommand | Order | CalibrateCommand | RollbackCommand | WhatIfCommand
+ControlInput = Reading | StillTrue | Forecast | PriceList | PlanCommand | Order
+Input = ControlInput | CalibrateCommand | RollbackCommand | WhatIfCommand
 
 
 class BadCommand(ValueError):

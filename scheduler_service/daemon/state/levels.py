@@ -10,6 +10,7 @@ from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.state.gauge import Disbelief, Gauge
 from scheduler_service.daemon.state.water_balance import Movement, WaterBalance
 from scheduler_service.daemon.storage.writer import Fact, Writer
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
 
@@ -103,12 +104,13 @@ class Levels:
         """Without a plan, nothing predicts how a silent tank moves."""
         assert self._site is not None
         gauge, service = self._gauges[name], self._site.service
+        called = named("tank", name, self._site.node_labels)
         latest, good, tank, heard_at = gauge.latest, gauge.good, gauge.tank, gauge.heard_at
         if latest is None:
-            return Estimate(None, f"no level has arrived for tank {name}", is_heard=False)
+            return Estimate(None, f"no level has arrived for {called}", is_heard=False)
         doubt = gauge.disbelief.why if gauge.disbelief else latest.fault
         if good is None or good.value is None or heard_at is None:
-            return Estimate(None, f"the level of tank {name} {doubt}", doubted_m=gauge.doubted_m)
+            return Estimate(None, f"the level of {called} {doubt}", doubted_m=gauge.doubted_m)
         age_s = (now - heard_at).total_seconds()
         doubt = doubt or ("is stale" if age_s > service.stale_after_s else None)
         if doubt is None:
@@ -116,13 +118,13 @@ class Levels:
         limit_s = service.stale_after_s + (service.bridge_for_s if plan else 0)
         if age_s > limit_s:
             doubt += f", with no usable value for over {format_duration(limit_s)}"
-            return Estimate(None, f"the level of tank {name} {doubt}", doubted_m=gauge.doubted_m)
+            return Estimate(None, f"the level of {called} {doubt}", doubted_m=gauge.doubted_m)
         level_m = min(max(good.value + gauge.unread_move_m, tank.floor_m), tank.top_m)
         unseen_m = age_s * self._balance.usual_pace_m_s(plan, name)
         source = "the model's estimate" if plan else "its last good value"
         return Estimate(
             level_m,
-            f"the level of tank {name} {doubt}, so {source} stands in",
+            f"the level of {called} {doubt}, so {source} stands in",
             level_m - unseen_m,
             level_m + _UNSEEN_RISE * unseen_m,
             doubted_m=gauge.doubted_m,

@@ -1,14 +1,29 @@
 """The pumps' outages: those that operators have entered, and those in the site file."""
 
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 from connectors.times import format_utc
 from scheduler_service.daemon.ingest.inputs import Outage
 from scheduler_service.daemon.storage.writer import Fact, Writer
+from scheduler_service.site.equipment import ValveOutage
 from scheduler_service.site.model import Site, Window
 
 MAX_OUTAGES_PER_PUMP = 100
+_Outage = TypeVar("_Outage", bound=Window | ValveOutage)
+
+
+def without_start(entered: list[_Outage], start: datetime | None) -> list[_Outage]:
+    """Times are shown to the second, so they are matched to the second. Raises ValueError."""
+    if start is None:
+        return []
+    left = [each for each in entered if format_utc(each.start) != format_utc(start)]
+    if len(left) == len(entered):
+        raise ValueError(
+            f"no outage that starts at {format_utc(start)} was entered. "
+            "One in the site file is removed there"
+        )
+    return left
 
 
 class Outages:
@@ -43,8 +58,10 @@ class Outages:
             raise ValueError(f"pump {pump} already has {len(kept)} outages; clear them first")
         self._stored.set(self._stored.value | {pump: [*kept, outage]})
 
-    def clear(self, pump: str) -> None:
-        self._stored.set(self._stored.value | {pump: []})
+    def clear(self, pump: str, start: datetime | None = None) -> None:
+        """All that were entered, or the one with that start. Raises ValueError."""
+        left = without_start(self._stored.value.get(pump, []), start)
+        self._stored.set(self._stored.value | {pump: left})
 
     def is_out(self, pump: str, now: datetime) -> bool:
         return any(each.start <= now < each.end for each in self._all(pump))

@@ -1,4 +1,4 @@
-"""The latest plan: its number, and whether it is in force."""
+"""The latest plan: its number, whether it is in force, and the one that awaits approval."""
 
 from datetime import datetime
 
@@ -14,6 +14,10 @@ class Plans:
         # Only format 2 and older set this. Now a plan says itself which zones it hands back.
         self._withdrawn: Fact[int | None] = Fact(writer, "withdrawn", int | None, None)
         self._sequence_floor = Fact(writer, "sequence_floor", int, 0)
+        self._proposed: Fact[Plan | None] = Fact(writer, "proposed_plan", Plan | None, None)
+        self._approved_until: Fact[datetime | None] = Fact(
+            writer, "approved_until", datetime | None, None
+        )
         if writer.store.set_aside is not None:
             # Plans come slower than one a second, so this passes every number that was lost.
             self._sequence_floor.set(int(now.timestamp()))
@@ -27,6 +31,8 @@ class Plans:
         plan = self.latest
         if plan is None or not plan.start <= now < plan.expires_at:
             return None
+        if site.service.approval and now >= self._approved_end(plan):
+            return None
         fits = plan.pumps.keys() == site.pumps.keys() and plan.tanks.keys() == site.tanks.keys()
         return plan if fits else None
 
@@ -34,15 +40,71 @@ class Plans:
         """The plan that the advice comes from."""
         return None if self._withdrawn.value == self.sequence else self.in_force(site, now)
 
-    def issue(self, plan: Plan, reason: str, model_version: int, now: datetime) -> Plan | None:
-        """Number and store a plan. None if it cannot be stored; the one before then stands."""
+    @property
+    def proposed(self) -> Plan | None:
+        return self._proposed.value
+
+    @property
+    def last_number(self) -> int:
+        """That any plan was given, even one that was never approved."""
+        return max(self._sequence_floor.value, self.sequence)
+
+    def numbered(self, plan: Plan, reason: str, model_version: int, now: datetime) -> Plan:
         stamps = {
-            "sequence": max(self._sequence_floor.value, self.sequence) + 1,
+            "sequence": self.last_number + 1,
             "issued_at": now.replace(microsecond=0),
             "reason": reason,
             "model_version": model_version,
         }
-        if not self._writer.write_plan(issued := plan.model_copy(update=stamps)):
-            return None
-        self.latest = issued
-        return issued
+        return plan.model_copy(update=stamps)
+
+    def needs_approval(self, site: Site, plan: Plan, now: datetime) -> bool:
+        """Not while it only confirms the approved advice, and half a horizon of that is left."""
+        if not site.service.approval or site.service.shadow:
+            return False
+        if (before := self.in_force(site, now)) is None:
+            return True
+        until = self._approved_end(before)
+        is_short = (until - now).total_seconds() < site.planning.horizon_s / 2
+        return is_short or not _advises_alike(before, plan, now, until)
+
+    def propose(self, plan: Plan | None) -> None:
+        """It takes the place of the one that waits, whose number is not used again."""
+        self._proposed.set(plan)
+        if plan is not None:
+            self._sequence_floor.set(plan.sequence)
+
+    def issue(self, site: Site, plan: Plan, is_approved: bool = False) -> bool:
+        """False if it cannot be stored; the one before then stands."""
+        until = None
+        if site.service.approval and not site.service.shadow:
+            until = (
+                plan.expires_at
+                if is_approved or not self.latest
+                else self._approved_end(self.latest)
+            )
+        if not self._writer.write_plan(plan):
+            return False
+        self.latest = plan
+        self._approved_until.set(until)
+        self.propose(None)
+        return True
+
+    def _approved_end(self, plan: Plan) -> datetime:
+        return self._approved_until.value or plan.expires_at
+
+
+def _advises_alike(before: Plan, after: Plan, now: datetime, until: datetime) -> bool:
+    def advice(plan: Plan, at: datetime) -> list[object]:
+        pumps = [
+            (name, pump.is_running(at), plan.speed_at(name, at))
+            for name, pump in plan.pumps.items()
+            if pump.scheduled
+        ]
+        valves = [(n, v.states[plan.step_at(at)]) for n, v in plan.valves.items() if v.scheduled]
+        return [*pumps, *valves]
+
+    moments = (at for at in (now, *before.step_starts, *after.step_starts) if now <= at < until)
+    return after.expires_at >= until and all(
+        advice(before, at) == advice(after, at) for at in moments
+    )

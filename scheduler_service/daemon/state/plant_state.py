@@ -14,6 +14,7 @@ from scheduler_service.daemon.state.levels import Estimate, Levels
 from scheduler_service.daemon.state.metered_demand import MeteredDemand, metered_demand
 from scheduler_service.daemon.state.outages import Outages
 from scheduler_service.daemon.state.outflow_errors import OutflowErrors
+from scheduler_service.daemon.state.overrides import Overrides
 from scheduler_service.daemon.state.peaks import PeakLog
 from scheduler_service.daemon.state.prices import Prices
 from scheduler_service.daemon.state.pump_faults import PumpFaults
@@ -56,6 +57,7 @@ class PlantState:
         self.peaks = PeakLog(writer)
         self.hourly = HourlyHistory(writer, now)
         self.outages = Outages(writer)
+        self.overrides = Overrides(writer)
         self.forecasts = Forecasts(writer)
         self.forecast_scores = ForecastScores(writer)
         self.prices = Prices(writer)
@@ -97,6 +99,7 @@ class PlantState:
         self.source_counts.reconcile(site, now)
         self.peaks.reconcile(site, now)
         self.outages.reconcile(site, now)
+        self.overrides.reconcile(site)
         self.forecasts.reconcile(site, lambda: self.metered_demand(now), now)
         self.prices.reconcile(site, now)
         self.end_levels.reconcile(site)

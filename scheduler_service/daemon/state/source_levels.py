@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from scheduler_service.daemon.ingest.quality import usual_heads_m
 from scheduler_service.daemon.state.telemetry import Telemetry
 from scheduler_service.daemon.storage.writer import Fact, Writer
+from scheduler_service.planning.naming import named
 from scheduler_service.site.model import Site
 
 _LARGE_CHANGE_M = 1.0  # about 2% of a usual lift, which moves a pump's flow by a few percent
@@ -31,7 +32,8 @@ class SourceLevels:
         """By reservoir, for the gauges that have been heard and cannot be used now."""
         latest, usable = self._telemetry.latest, self.heads_m(now)
         return {
-            name: f"the level of reservoir {name} {reading.fault or 'is stale'}"
+            name: f"the level of {named('reservoir', name, self._site.node_labels)} "
+            f"{reading.fault or 'is stale'}"
             for name in self._usual_m
             if name not in usable and (reading := latest.get(("source_level", name)))
         }

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from connectors.times import format_utc
-from scheduler_service.daemon.state.outages import MAX_OUTAGES_PER_PUMP
+from scheduler_service.daemon.state.outages import MAX_OUTAGES_PER_PUMP, without_start
 from scheduler_service.daemon.state.scheduled_valves import fits
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.site.equipment import ValveOutage
@@ -52,8 +52,9 @@ class ValveOutages:
             raise ValueError(f"valve {valve} already has {len(kept)} outages; clear them first")
         self._stored.set(self._stored.value | {valve: [*kept, outage]})
 
-    def clear(self, valve: str) -> None:
-        self._stored.set(self._stored.value | {valve: []})
+    def clear(self, valve: str, start: datetime | None = None) -> None:
+        left = without_start(self._stored.value.get(valve, []), start)
+        self._stored.set(self._stored.value | {valve: left})
 
     def at(self, valve: str, moment: datetime) -> ValveOutage | None:
         return next((o for o in reversed(self.of(valve)) if o.start <= moment < o.end), None)

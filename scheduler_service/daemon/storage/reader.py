@@ -35,6 +35,19 @@ def stored_entries(folder: Path, book: Book, most: int = -1) -> list[dict[str, A
         return [json.loads(text) for (text,) in db.execute(query, (book, most))]
 
 
+def stored_means(
+    folder: Path, kind: Kind, start: datetime, end: datetime, every: timedelta
+) -> list[tuple[str, float, float]]:
+    """Element, seconds since 1970 and value, in order of time."""
+    query = (
+        "SELECT element, avg(time_ms) / 1000, avg(value) FROM readings "
+        "WHERE time_ms BETWEEN ? AND ? AND kind = ? AND fault IS NULL "
+        "GROUP BY element, time_ms / ? ORDER BY 2"
+    )
+    with _opened(folder) as db:
+        return db.execute(query, (to_ms(start), to_ms(end), kind, 1000 * every.seconds)).fetchall()
+
+
 def stored_level_means(
     folder: Path, start: datetime, end: datetime, every: timedelta
 ) -> list[tuple[str, float, float]]:

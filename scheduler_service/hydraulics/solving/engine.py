@@ -38,6 +38,7 @@ class Cap:
     pumps: Collection[str]
     most: float
     counts_pumps: bool
+    steps: range | None = None  # in which it holds, if not in all
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class OpenEngine:
         cases, pump_count, tank_count = len(spec.models), len(network.pumps), len(network.tanks)
         gauges = _gauges(spec, project)
         gauge_rows = int(gauges["margin"].max(initial=-1)) + 1
-        caps = [(c.most, c.counts_pumps, gauge_rows + n) for n, c in enumerate(spec.caps)]
+        caps = [_cap_row(network, cap, gauge_rows + n) for n, cap in enumerate(spec.caps)]
         members = [[pump in cap.pumps for pump in network.pumps] for cap in spec.caps]
         driven_links = _driven_links(network, project)
         solves = spec.step_s // en.gettimeparam(project.handle, en.HYDSTEP)
@@ -276,6 +277,13 @@ def _driven_links(network: Network, project: Project) -> Array:
         tank = next((columns[node] for node in drive.watched_nodes if node in columns), -1)
         rows.append((link, kind not in (en.PIPE, en.GPV), kind == en.PUMP, tank))
     return np.array(rows, dtype=compiled.DRIVEN_LINK)
+
+
+def _cap_row(network: Network, cap: Cap, margin: int) -> tuple[float, ...]:
+    if cap.steps is None:
+        return cap.most, cap.most, cap.counts_pumps, margin, -1, 2**62
+    scale_kw = max(cap.most, 1.0, *(network.pumps[pump].typical_kw for pump in cap.pumps))
+    return cap.most, scale_kw, cap.counts_pumps, margin, cap.steps.start, cap.steps.stop
 
 
 def _gauges(spec: EngineSpec, project: Project) -> Array:

@@ -52,7 +52,12 @@ PUMP = np.dtype(
 )  # fmt: skip
 DRIVEN_LINK = np.dtype([("link", "i8"), ("has_setting", "i8"), ("is_pump", "i8"), ("tank", "i8")])
 GAUGE = np.dtype([("node", "i8"), ("head_m", "f8"), ("sign", "f8"), ("margin", "i8")])
-CAP = np.dtype([("most", "f8"), ("counts_pumps", "i8"), ("margin", "i8")])
+CAP = np.dtype(
+    [
+        ("most", "f8"), ("scale", "f8"), ("counts_pumps", "i8"), ("margin", "i8"),
+        ("first_step", "i8"), ("end_step", "i8"),
+    ]
+)  # fmt: skip
 SETUP = np.dtype(
     [
         ("step_s", "i8"), ("hydraulic_step_s", "i8"), ("most_solves", "i8"), ("accuracy", "f8"),
@@ -155,7 +160,7 @@ def _note_margin(engine: Engine, row: int, margin: float) -> None:
 
 
 @inner
-def _solve(engine: Engine, case: int, settings: Array, into_step_s: int) -> bool:
+def _solve(engine: Engine, case: int, settings: Array, step: int, into_step_s: int) -> bool:
     """Solve the present instant and note what it shows. False if EPANET fails."""
     project, setup, real = engine.projects[case], engine.setup[0], engine.real
     for p in range(len(engine.pumps)):
@@ -210,10 +215,12 @@ def _solve(engine: Engine, case: int, settings: Array, into_step_s: int) -> bool
         _note_margin(engine, gauge.margin, gauge.sign * (head_m - gauge.head_m))
     for c in range(len(engine.caps)):
         cap, load = engine.caps[c], 0.0
+        if not cap.first_step <= step < cap.end_step:
+            continue
         for p in range(len(engine.pumps)):
             if engine.cap_members[c, p] and engine.kw[p] > 0:
                 load += 1.0 if cap.counts_pumps else engine.kw[p]
-        margin = CAP_MARGIN_SCALE * (1 - load / cap.most)
+        margin = CAP_MARGIN_SCALE * (cap.most / cap.scale - load / cap.scale)
         engine.margins[cap.margin] = min(engine.margins[cap.margin], margin)
     return not failed
 
@@ -263,7 +270,7 @@ def advance(engine: Engine, state: Array, step: int, settings: Array) -> float:
         while time_s < end_s:
             solves += 1
             if solves > setup.most_solves or not _solve(
-                engine, case, settings, time_s - step * setup.step_s
+                engine, case, settings, step, time_s - step * setup.step_s
             ):
                 engine.faults[-1] = 1
                 set_time(project, _TIME, end_s)
@@ -340,7 +347,7 @@ def probe(engine: Engine, states: Array, settings: Array, time_s: int, readings:
         _clear(engine)
         for case in range(cases - 1, -1, -1):  # the forecast comes last, so that its powers stay
             set_time(engine.projects[case], _TIME, time_s)
-            _solve(engine, case, settings[row], engine.setup[0].step_s)
+            _solve(engine, case, settings[row], -1, engine.setup[0].step_s)
             for k in range(tank_count):
                 readings[row, case * tank_count + k] = (
                     engine.inflow_m3s[k] / engine.tanks[k].area_m2

@@ -7,9 +7,10 @@ from datetime import datetime, timedelta
 from connectors.errors import InputError, suggest
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone
 from scheduler_service.planning.formulation.billing import BillingNews
+from scheduler_service.planning.formulation.requests import LevelRequest, PowerCap
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.equipment import SourceUse, ValveHistory, ValveOutage
-from scheduler_service.site.model import PumpHistory, Window
+from scheduler_service.site.model import PumpHistory, Site, Window
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,10 @@ class Conditions:
     valve_outages: Mapping[str, Sequence[ValveOutage]] = field(default_factory=dict)
     source_use: Mapping[str, SourceUse] = field(default_factory=dict)  # up to the start
     source_heads_m: Mapping[str, float] = field(default_factory=dict)  # of any reservoir
+    level_requests: Mapping[str, LevelRequest] = field(default_factory=dict)  # by tank
+    power_caps: Mapping[str, PowerCap] = field(default_factory=dict)  # by a name for each
     forecasts: Sequence[Forecast] = ()
+    demand_factor: float = 1.0  # on top of the forecasts
     extra_outflows_m3s: Mapping[str, float] = field(default_factory=dict)  # by tank, throughout
     early_margin: float = 0.0  # on demand, where it exceeds the site's, until a replan can react
     early_margin_s: int = 0
@@ -58,3 +62,13 @@ class Conditions:
     previous: Plan | None = None  # the search starts from it
     spares_starts: bool = False  # make no start for a trifle, since a later plan may need it
     warnings: Sequence[str] = ()
+
+    def holds(self, site: Site, link: str) -> bool:
+        """Whether an outage or a forced run lies ahead, of which its own controls know nothing."""
+        windows: list[Window | ValveOutage] = [
+            *self.outages.get(link, ()),
+            *self.forced_runs.get(link, ()),
+        ]
+        windows += self.valve_outages.get(link, ())
+        windows += (site.pumps[link] if link in site.pumps else site.valves[link]).outages
+        return any(window.end > self.start for window in windows)

@@ -23,7 +23,9 @@ from scheduler_service.planning.formulation.pressure_limits import max_pressures
 from scheduler_service.planning.formulation.pricing import PriceTable
 from scheduler_service.planning.formulation.problem import SchedulingProblem, TankLimits
 from scheduler_service.planning.formulation.recovery import with_recovery_bounds
+from scheduler_service.planning.formulation.requests import StepBand, TimedCap
 from scheduler_service.planning.formulation.sources import source_limits
+from scheduler_service.planning.formulation.stated_limits import stated_limits
 from scheduler_service.site.equipment import ValveHistory, ValveOutage
 from scheduler_service.site.model import PumpHistory, Site, Window
 
@@ -67,7 +69,9 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         extra_outflows_m3s=conditions.extra_outflows_m3s,
         reservoir_heads_m=heads_m | dict(conditions.source_heads_m),
     )
-    staged = stage(network, scenario)
+    staged = as_forecast = stage(network, scenario)
+    if conditions.demand_factor != 1:
+        staged = scale_demand(network, as_forecast, conditions.demand_factor)
     pumps = {
         name: _pump_limits(site, conditions, name, histories.get(name, PumpHistory()))
         for name in site.pumps
@@ -83,11 +87,12 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
     margin = max(planning.demand_margin, conditions.early_margin)
 
     def margin_model(sign: int) -> InpFile:
-        lasting, model = 1 + sign * planning.demand_margin, staged
+        lasting, model = 1 + sign * planning.demand_margin, as_forecast
         if margin > planning.demand_margin:
             surge = ((1 + sign * margin) / lasting, conditions.early_margin_s)
             model = stage(network, replace(scenario, surge=surge))
-        return release_links(scale_demand(network, model, lasting), site.scheduled_links)
+        model = scale_demand(network, model, lasting * conditions.demand_factor)
+        return release_links(model, site.scheduled_links)
 
     problem = SchedulingProblem(
         network=network,
@@ -108,7 +113,10 @@ def prepare(site: Site, conditions: Conditions, time_limit_s: float = math.inf) 
         pumps={name: pumps[name] for name in site.scheduled_pumps},
         tanks=tanks,
         margin_tanks={n: tank_limits(site, conditions, n, conditions.reserve / 2) for n in tanks},
-        stations=site.stations,
+        stations=site.stations | dict(_timed_caps(site, conditions)),
+        link_labels=site.link_labels,
+        node_labels=site.node_labels,
+        stated=stated_limits(site),
         min_pressure_m=min_pressure_m,
         max_pressure_m=max_pressure_m,
         valves={name: valves[name] for name in site.scheduled_valves},
@@ -156,6 +164,10 @@ def tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -
         if start_m > given.max_level_m:
             end_m = given.max_level_m - _HEADROOM_AFTER_RECOVERY * given.band_m
     end_m = max(end_m, given.min_level_m)
+    asked, planning = None, site.planning
+    if request := conditions.level_requests.get(name):
+        asked = StepBand.of(request, conditions.start, planning.step_s)
+        asked = asked if 0 <= asked.step < planning.horizon_s // planning.step_s else None
     return TankLimits(
         start_m,
         given.min_level_m,
@@ -163,6 +175,7 @@ def tank_limits(site: Site, conditions: Conditions, name: str, reserve: float) -
         end_m,
         given.may_fill,
         min_turnover=given.min_turnover,
+        asked=asked,
     )
 
 
@@ -172,6 +185,22 @@ def _span(site: Site, conditions: Conditions, window: Window | ValveOutage) -> R
         max(0, math.floor((window.start - conditions.start).total_seconds())),
         min(site.planning.horizon_s, math.ceil((window.end - conditions.start).total_seconds())),
     )
+
+
+def _timed_caps(site: Site, conditions: Conditions) -> Iterator[tuple[str, TimedCap]]:
+    for name, cap in conditions.power_caps.items():
+        start_s, end_s = _span(site, conditions, Window(cap.start, cap.end))
+        if start_s < end_s:
+            yield (
+                name,
+                TimedCap(
+                    pumps=list(cap.pumps),
+                    max_running=None,
+                    max_kw=cap.max_kw,
+                    start_s=start_s,
+                    end_s=end_s,
+                ),
+            )
 
 
 def _valve_limits(site: Site, conditions: Conditions, name: str) -> ValveLimits:

@@ -1,7 +1,7 @@
 """One scheduling task, complete: the staged model, the prices and every limit."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -24,7 +24,9 @@ from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.billing import Billing
 from scheduler_service.planning.formulation.devices import PumpLimits, Schedule, ValveLimits
 from scheduler_service.planning.formulation.pricing import PriceTable
+from scheduler_service.planning.formulation.requests import StepBand
 from scheduler_service.planning.formulation.sources import SourceLimits
+from scheduler_service.planning.formulation.stated_limits import StatedLimits
 from scheduler_service.site.schema import Station
 
 PRESSURE_TOLERANCE_M = 1e-5  # a valve set to the limit itself must not fail on rounding
@@ -57,6 +59,7 @@ class TankLimits:
     clearance: Clearance = field(default_factory=Clearance)
     is_waived: bool = False  # none of these limits applies, nor do its floor and top
     min_turnover: float = 0.0
+    asked: StepBand | None = None  # it ranks with the end level
 
     def band_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
         """The lowest and highest level allowed at each time."""
@@ -90,6 +93,9 @@ class SchedulingProblem:
     valves: dict[str, ValveLimits] = field(default_factory=dict)  # the scheduled ones
     sources: dict[str, SourceLimits] = field(default_factory=dict)
     is_lenient: bool = False  # sources' limits, flow windows and turnover may be broken
+    link_labels: Mapping[str, str] = field(default_factory=dict)
+    node_labels: Mapping[str, str] = field(default_factory=dict)
+    stated: StatedLimits = field(default_factory=StatedLimits)  # only for wording
 
     @property
     def links(self) -> list[str]:

@@ -47,10 +47,10 @@ class Attempt:
 
 
 def stated_problem(site: Site, conditions: Conditions, prepared: Prepared) -> SchedulingProblem:
-    """The user's own limits alone: no reserve, no demand margin, and no end level of ours."""
+    """The user's own limits alone: no reserve, no demand margin, and no end level or request."""
     tanks = {}
     for name, band in site.tanks.items():
-        limits = tank_limits(site, conditions, name, 0.0)
+        limits = replace(tank_limits(site, conditions, name, 0.0), asked=None)
         tanks[name] = replace(limits, end_m=-math.inf) if band.end_level_m is None else limits
     problem = replace(prepared.problem.without_margin(), tanks=tanks)
     return with_recovery_bounds(problem, prepared.own_controls, math.inf)

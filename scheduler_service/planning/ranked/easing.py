@@ -14,8 +14,10 @@ from scheduler_service.planning.formulation.problem import (
     TankLimits,
     find_runs,
 )
-from scheduler_service.planning.ranked.severity import TANK_LIMITS
+from scheduler_service.planning.formulation.requests import StepBand
+from scheduler_service.planning.ranked.severity import AIMS, TANK_LIMITS
 from scheduler_service.planning.verify import Verified
+from scheduler_service.planning.verify_requests import levels_in_step_m
 
 # Shares of a tank's range. New runs keep the wider clearance, and published ones need only the
 # narrower, so that a small error in the prediction changes nothing.
@@ -150,10 +152,21 @@ def frozen(
 def with_reachable_ends(problem: SchedulingProblem, result: Verified) -> SchedulingProblem:
     ends_m = zip(problem.tanks.items(), result.trace.level_m[-1].tolist(), strict=True)
     tanks = {
-        name: replace(limits, end_m=reachable_end_m(problem, name, reached_m, limits.min_m))
+        name: replace(
+            limits,
+            end_m=reachable_end_m(problem, name, reached_m, limits.min_m),
+            asked=_reachable_request(problem, name, result),
+        )
         for (name, limits), reached_m in ends_m
     }
     return with_tanks(problem, tanks)
+
+
+def _reachable_request(problem: SchedulingProblem, tank: str, result: Verified) -> StepBand | None:
+    if (asked := problem.tanks[tank].asked) is None:
+        return None
+    level_m = levels_in_step_m(problem, result.trace, tank, asked.step).tolist()
+    return StepBand(asked.step, min([asked.low_m, *level_m]), max([asked.high_m, *level_m]))
 
 
 def reachable_end_m(problem: SchedulingProblem, tank: str, reached_m: float, min_m: float) -> float:
@@ -171,7 +184,7 @@ def with_reachable_margins(
 
     No band goes past the one in `stated`, which holds the user's own limits.
     """
-    missed = [v for v in result.violations if v.limit != "end_level"]
+    missed = [v for v in result.violations if v.limit not in AIMS]
     names = {v.asset or "" for v in missed if v.limit in TANK_LIMITS}
     tanks = {}
     for name in names:

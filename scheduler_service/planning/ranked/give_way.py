@@ -18,6 +18,7 @@ from scheduler_service.planning.formulation.fallbacks import (
 )
 from scheduler_service.planning.ranked import easing
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
+from scheduler_service.planning.ranked.severity import AIMS
 
 _EASED_SHARE, _BEST_EFFORT_SHARE = 0.15, 0.25  # of the time limit, for each further search
 MOST_SHARE = max(3 * _EASED_SHARE, _EASED_SHARE + _BEST_EFFORT_SHARE)  # that all of them can take
@@ -44,7 +45,7 @@ def with_fallbacks(
 
 def _eased(attempts: Attempts, attempt: Attempt) -> Attempt:
     """For a schedule that breaks only limits of our own choosing, or end levels."""
-    if any(violation.limit == "end_level" for violation in attempt.result.violations):
+    if any(violation.limit in AIMS for violation in attempt.result.violations):
         problem = easing.with_reachable_ends(attempt.problem, attempt.result)
         attempt = _improved(attempts, attempts.check(problem, attempt.schedule))
     if attempt.holds:

@@ -13,7 +13,8 @@ from scheduler_service.planning.formulation.problem import CUT_OFF_M, Scheduling
 from scheduler_service.planning.plan import Violation
 from scheduler_service.planning.verify_equipment import SOURCE_LIMITS
 
-TANK_LIMITS = ("empty", "full", "min_level", "max_level", "end_level")
+AIMS = ("end_level", "level_request")  # these give way first
+TANK_LIMITS = ("empty", "full", "min_level", "max_level", *AIMS)
 PRESSURE_LIMITS = ("min_pressure", "max_pressure")
 _STATION_LIMITS = ("max_kw", "max_running")
 
@@ -89,7 +90,7 @@ def in_order_of_rank(violations: Iterable[Violation]) -> list[Violation]:
     def rank(violation: Violation) -> int:
         if violation.limit in ("empty", "full", "max_pressure"):
             return 0
-        if violation.limit == "end_level":
+        if violation.limit in AIMS:
             return 3
         return (
             2

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from connectors.errors import list_some
 from scheduler_service.planning.formulation.problem import TankLimits
+from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
 from scheduler_service.planning.ranked.easing import with_tanks
@@ -75,7 +76,8 @@ def _what_was_given_up(
     for name in planned:
         if kept[name].end_m < problem.tanks[name].end_m - tolerance_m:
             yield (
-                f"Tank {name} cannot be refilled to {show(problem.tanks[name].end_m)} within this "
+                f"{named('Tank', name, problem.node_labels)} "
+                f"cannot be refilled to {show(problem.tanks[name].end_m)} within this "
                 f"plan, so its end level is lowered to {show(kept[name].end_m)}."
             )
     if names := without_margin(attempts, attempt):
@@ -86,7 +88,8 @@ def _what_was_given_up(
     by_valve = [n for n in planned if n in valves and valves[n][1] < problem.tanks[n].min_m]
     for name in by_valve:
         yield (
-            f"Tank {name} fills through {valves[name][0]}, whose own control opens it only at "
+            f"{named('Tank', name, problem.node_labels)} "
+            f"fills through {valves[name][0]}, whose own control opens it only at "
             f"{show(valves[name][1])}. No pump can keep the tank above that."
         )
     if names := [

@@ -13,12 +13,14 @@ from scheduler_service.hydraulics.solving.engine import (
 )
 from scheduler_service.planning.formulation.pricing import PriceTable
 from scheduler_service.planning.formulation.problem import PRESSURE_TOLERANCE_M, SchedulingProblem
+from scheduler_service.planning.formulation.requests import TimedCap
 from scheduler_service.planning.formulation.sources import (
     FLOW_TOLERANCE_M3S,
     LEAST_CHANGE_M3S,
     LICENCE_TOLERANCE_M3,
     SourceLimits,
 )
+from scheduler_service.site.schema import Station
 
 _KWH_PER_M3_AND_M = 9.81 / 3600 / 0.7  # to lift water, at an assumed efficiency of 70%
 # Both are judgement. An overdraft must outweigh the shortfall in end level that it would make up.
@@ -36,7 +38,7 @@ def dearest_water_per_m3(problem: SchedulingProblem, prices: PriceTable) -> floa
 
 def engine_spec(problem: SchedulingProblem, prices: PriceTable) -> EngineSpec:
     caps = [
-        Cap(station.pumps, most, counts_pumps)
+        Cap(station.pumps, most, counts_pumps, _steps(station, problem.step_s))
         for station in problem.stations.values()
         for most, counts_pumps in (
             (station.max_kw, False),
@@ -70,6 +72,12 @@ def engine_spec(problem: SchedulingProblem, prices: PriceTable) -> EngineSpec:
         ],
         outlets=_outlets(problem, prices),
     )
+
+
+def _steps(station: Station, step_s: int) -> range | None:
+    if isinstance(station, TimedCap):
+        return range(station.start_s // step_s, math.ceil(station.end_s / step_s))
+    return None
 
 
 def _outlets(problem: SchedulingProblem, prices: PriceTable) -> list[Outlet]:

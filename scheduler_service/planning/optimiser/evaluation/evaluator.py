@@ -73,6 +73,9 @@ class Evaluator:
         is_early = np.arange(problem.step_count)[:, None] < self.bands["early_steps"]
         self.low_m = np.where(is_early, self.bands["early_low_m"], self.bands["low_m"])  # by step
         self.high_m = np.where(is_early, self.bands["early_high_m"], self.bands["high_m"])
+        is_asked = np.arange(problem.step_count)[:, None] == self.bands["asked_step"]
+        np.maximum(self.low_m, self.bands["asked_low_m"], out=self.low_m, where=is_asked)
+        np.minimum(self.high_m, self.bands["asked_high_m"], out=self.high_m, where=is_asked)
         self.initial_state = self.engine.empty_state.copy()
         self.initial_state[: len(self.bands)] = [t.start_m for t in problem.tanks.values()] * cases
         self.coding = Coding(
@@ -248,11 +251,17 @@ class Evaluator:
     def _bands(self) -> scoring.Array:
         problem = self.problem
         rows = [
-            self._band(name, limits, has_end=factor == 1)
+            (*self._band(name, limits, has_end=factor == 1), *self._asked(limits, factor))
             for factor in problem.demand_factors
             for name, limits in problem.tanks_at(factor).items()
         ]
         return np.array(rows, dtype=scoring.BAND)
+
+    def _asked(self, limits: TankLimits, factor: float) -> tuple[float, ...]:
+        if limits.asked is None or limits.is_waived or factor != 1:
+            return -1, -np.inf, np.inf
+        slack_m = self.problem.level_tolerance_m * 0.99
+        return limits.asked.step, limits.asked.low_m - slack_m, limits.asked.high_m + slack_m
 
     def _band(self, name: str, limits: TankLimits, has_end: bool) -> tuple[float, ...]:
         problem, tank = self.problem, self.problem.network.tanks[name]

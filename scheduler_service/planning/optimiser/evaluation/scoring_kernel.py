@@ -21,6 +21,7 @@ BAND = np.dtype(
         ("recovery_cost", "f8"),  # per metre and step, for a tank that starts outside its band
         ("deepest_m", "f8"), ("highest_m", "f8"),  # for such a tank, until it is back
         ("early_steps", "i8"), ("early_low_m", "f8"), ("early_high_m", "f8"),  # its band at first
+        ("asked_step", "i8"), ("asked_low_m", "f8"), ("asked_high_m", "f8"),  # and in that one step
     ]
 )  # fmt: skip
 
@@ -69,6 +70,12 @@ def _score_step(
         band, before_m = bands[k], engine.before_m[k]
         low_m = band.early_low_m if step < band.early_steps else band.low_m
         high_m = band.early_high_m if step < band.early_steps else band.high_m
+        if step == band.asked_step:
+            missed_m = max(
+                band.asked_low_m - engine.low_m[k], engine.high_m[k] - band.asked_high_m, 0
+            )
+            score[VIOLATION] += missed_m / band.range_m
+            score[BAND_SQUARES] += (missed_m / band.range_m) ** 2
         excess_m = max(low_m - engine.low_m[k], engine.high_m[k] - high_m)
         if excess_m <= 0:
             continue
