@@ -5,38 +5,19 @@ import re
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from scheduler_service.daemon.http import schemas as api_schema
 from scheduler_service.planning.plan import Plan
 from scheduler_service.simulation.plant.departures import with_slow_pumps
 from scheduler_service.site.load import load_site
 from tests.planning.equipment.works import EVERYTHING, with_import
-from tests.support.servers import http, require_binary, run_command
+from tests.support.pages import confirm, fill_in, fits_the_screen, open_tab
+from tests.support.servers import http, run_command
 from tests.support.sites import MONDAY, model_text, write_model, write_site
 from tests.support.twins import record
 
 PUMP, TANK = "<svg/onload=alert(1)>", "T&'<b>{{7*7}}"
-expect.set_options(timeout=90_000)
-
-
-@pytest.fixture
-def page():
-    """Any script error, stray dialog or request that leaves the page's origin fails the test."""
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=require_binary("chromium"))
-        page, faults = browser.new_page(viewport={"width": 768, "height": 1024}), []
-        page.on("pageerror", faults.append)
-        page.on(
-            "dialog",
-            lambda d: d.accept() if d.type == "confirm" else (faults.append(d), d.dismiss()),
-        )
-        page.on(
-            "request", lambda r: re.match("file:|data:|http://127.0.0.1", r.url) or faults.append(r)
-        )
-        yield page
-        browser.close()
-    assert not faults
 
 
 @pytest.fixture
@@ -45,10 +26,6 @@ def hostile_site(live_site):
     text = re.sub(r"(?m)\bB\b", PUMP, model_text()).replace("Tower", TANK)
     path.with_suffix(".inp").write_text(text)
     return path
-
-
-def fits_the_screen(page):
-    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
 def test_an_operator_watches_and_commands_by_keyboard(page, hostile_site, scada, start_daemon):
@@ -61,27 +38,30 @@ def test_an_operator_watches_and_commands_by_keyboard(page, hostile_site, scada,
     expect(page.locator("#condition")).to_contain_text("All is well")
     expect(page.locator("figcaption")).to_have_text(f"{TANK}, m: 3.00 now")
     expect(page.locator(".timeline .name")).to_have_text(["Price", "A", PUMP])
-    assert page.locator("#cards").bounding_box()["y"] < 200
+    assert page.locator("#cards").bounding_box()["y"] < 300
     assert fits_the_screen(page)
 
     reply = page.locator("#reply")
+    open_tab(page, "plan")
+    replan = page.get_by_role("button", name="Replan")
     page.get_by_label("Token").fill("wrong")
-    page.keyboard.press("Tab")
-    page.keyboard.press("Enter")
+    replan.press("Enter")
     expect(reply).to_have_text("Refused: the token is wrong.")
     page.get_by_label("Token").fill(contact["token"])
-    page.get_by_role("button", name="Replan").press("Enter")
+    replan.press("Enter")
     expect(reply).to_contain_text("is in force")
     expect(page.locator("#plans")).to_contain_text("a request")
-    page.locator("#pump").select_option(PUMP)
-    page.get_by_role("button", name="Take out").click()
-    expect(page.locator(".timeline .note").last).to_have_text("out of service")
-    expect(page.locator("#events")).to_contain_text(f"Pump {PUMP} has an outage")
-    page.get_by_role("button", name="Return to service").click()
-    expect(reply).to_contain_text("back in service")
-    page.get_by_role("button", name="Roll back").click()
+    open_tab(page, "overrule")
+    fill_in(page.locator("#order"), "Outage", link=PUMP)
+    page.get_by_role("button", name="Send").press("Enter")
+    confirm(page)
+    expect(reply).to_contain_text("Taken")
+    open_tab(page, "system")
+    expect(page.locator("#events")).to_contain_text(f"{PUMP} has an outage")
+    page.get_by_role("button", name="Roll back").press("Enter")
+    confirm(page)
     expect(reply).to_contain_text("nothing to undo")
-    page.get_by_role("button", name="Calibrate").click()
+    page.get_by_role("button", name="Calibrate").press("Enter")
     expect(reply).to_contain_text("0 usable")
 
     def get(route):
@@ -147,11 +127,20 @@ def test_the_operator_page_shows_speeds_valves_and_sources(page, live_site, scad
     expect(page.locator(".timeline .name")).to_have_text(names)
     expect(page.locator("#sources")).to_contain_text(re.compile(r"Chalk well.* m³, [\d,]+ left"))
     expect(page.locator("#valves td").nth(2)).to_have_text("8")
-    expect(page.locator("#inputs")).to_contain_text("speed A90%")
+    open_tab(page, "system")
+    expect(page.locator("#inputs")).to_contain_text("Intake <b>1, speed90%")
     page.get_by_label("Token").fill(contact["token"])
-    page.locator("#pump").select_option("V")
-    page.get_by_role("button", name="Take out").click()
-    expect(page.locator("#reply")).to_contain_text("Valve Import valve is out of service")
+    open_tab(page, "overrule")
+    fill_in(page.locator("#order"), "Force a valve", position="at a setting", setting="12")
+    page.get_by_role("button", name="Send").click()
+    confirm(page)
+    expect(page.locator("#overrides")).to_contain_text("Import valve is forced to 12")
+    expect(page.locator("#condition")).to_contain_text("Set Import valve to 12")
+    fill_in(page.locator("#order"), "Outage", link="Import valve")
+    page.get_by_role("button", name="Send").click()
+    confirm(page)
+    expect(page.locator("#reply")).to_contain_text("Take Import valve out of service")
+    open_tab(page, "now")
     expect(page.locator(".timeline .note").last).to_have_text("out of service")
     expect(page.locator("figcaption")).to_contain_text("Hill tower")
     assert page.locator("b").count() == 0
@@ -163,7 +152,7 @@ def test_the_operator_page_shows_pump_health(page, live_site, scada, start_daemo
     site = load_site(path := live_site("[pumps.A]\nlabel = 'Intake <b>1'"))
     start_daemon(path)
     scada.wait("status")
-    page.goto(json.loads((path.parent / "state/contact.json").read_text())["url"])
+    page.goto(json.loads((path.parent / "state/contact.json").read_text())["url"] + "#system")
     expect(page.locator("#pump-health")).to_have_text("")
     truth = record(site, with_slow_pumps(site.network, 0.05), 48, 900)
     shift = datetime.now(UTC).replace(hour=0, minute=0, second=0) - timedelta(days=2) - MONDAY

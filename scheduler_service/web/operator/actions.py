@@ -39,10 +39,8 @@ def actions(state: OperatorState) -> list[Action]:
 
 def headline(state: OperatorState, to_do: list[Action]) -> Headline:
     """It says that all is well only if the advice is given in full, and nothing departs from it."""
-    status, overrides = state.status, state.status["overrides"]
+    status = state.status
     details = [sentence(reason) for reason in state.reasons]
-    objections = [f"The guard overrules this: {o['text']}" for o in overrides if o["overruled"]]
-    details += objections
     if more := len(details[_MOST_REASONS:]):
         details[_MOST_REASONS:] = [f"And {more} more; see Alarms and System."]
     is_critical = any(alarm["severity"] == "critical" for alarm in status.get("alarms", ()))
@@ -53,7 +51,7 @@ def headline(state: OperatorState, to_do: list[Action]) -> Headline:
         return Headline(style, f"Plan {waiting['sequence']} waits for approval", details)
     if state.condition == "waiting":
         return Headline("waiting", "Waiting for a first plan", details)
-    if state.condition == "degraded" or objections:
+    if state.condition == "degraded":
         return Headline(style, "Needs attention", details)
     if status["shadow"]:
         return Headline("waiting", "Shadow mode: plans are made, but no advice is given", [])
@@ -66,7 +64,7 @@ def standing_notes(state: OperatorState) -> Iterator[str]:
     """What holds for now, and needs no action."""
     if state.plan and not state.status["shadow"]:
         for name, zone in state.status["zones"].items():
-            if zone["mode"] == "handed_back" and (zone["pumps"] or zone["valves"]):
+            if zone["mode"] == "handed_back" and (zone["pumps"] or zone.get("valves")):
                 yield f"{state.zone_label(name)}: on own controls, because {zone['reason']}."
     yield from (each["text"] for each in state.status["overrides"] if each["active"])
     if out := [state.site.link_label(n) for _, n, link in state.links() if state.outage_now(link)]:

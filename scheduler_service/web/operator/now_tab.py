@@ -70,7 +70,8 @@ def _next_switches(state: OperatorState) -> list[tuple[str, str]]:
 def _planned_changes(state: OperatorState, plan: Plan) -> Iterator[tuple[datetime, str, str, str]]:
     """When, the verb, the link, and the words that follow its name.
 
-    They are of what is being advised, or in shadow mode of what would be.
+    They are of what is being advised, or in shadow mode of what would be. A pump that the guard
+    holds against the plan is left out, since the plan's times do not apply to it.
     """
     for kind, name, status in state.links():
         planned = (plan.pumps if kind == "pump" else plan.valves).get(name)
@@ -83,7 +84,7 @@ def _planned_changes(state: OperatorState, plan: Plan) -> Iterator[tuple[datetim
                     yield moment, "open" if setting == "open" else "close", name, ""
                 else:
                     yield moment, "set", name, f" to {state_words(setting)}"
-        elif not status.get("held"):  # otherwise the plan's times are not the advice's
+        elif is_shadowed or status["advised"] == plan.pumps[name].is_running(state.now):
             pump = plan.pumps[name]
             speeds = {start: speed for start, _, speed in spells(plan, pump.speeds or []) if speed}
             for run in pump.runs:
@@ -110,9 +111,9 @@ def _pump_table(state: OperatorState, to_do: list[Action]) -> equipment.Table:
 def _why(state: OperatorState, name: str, pump: Json) -> str:
     if outage := state.outage_now(pump):
         return sentence(": ".join(filter(None, ["out of service", outage["reason"]])))
-    if pump.get("held"):
+    if pump["held"]:
         return sentence(pump["held"])
-    planned = state.plan and state.plan.pumps.get(name)
+    planned = state.plan.pumps.get(name) if state.plan else None
     if pump["advised"] is None or planned is None:
         return "Its own controls decide."
     if (run := next((run for run in planned.runs if run.end > state.now), None)) is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import timedelta
 
-from connectors.errors import list_some, sentence
+from connectors.errors import list_some
 from scheduler_service.site.meters import SITE_METER
 from scheduler_service.web.operator.state import Json, OperatorState, span_of
 
@@ -24,10 +24,7 @@ def overrule_tab(state: OperatorState) -> Json:
         for entry in state.log
     ]
     return {
-        "overrides": [
-            each | {"objection": each["overruled"] and sentence(each["overruled"].rstrip("."))}
-            for each in state.status["overrides"]
-        ],
+        "overrides": state.status["overrides"],
         "outages": sorted(_outages(state), key=lambda outage: outage["start"]),
         "log": log and [["Time", "Who", "What, and why"], *log],
     }
@@ -39,7 +36,11 @@ def form_choices(state: OperatorState) -> dict[str, Choices]:
     zones = [
         (name, f"Zone of {state.zone_label(name)} ({list_some(map(site.link_label, links), 3)})")
         for name, zone in state.status.get("zones", {}).items()
-        if (links := [n for n in (*zone["pumps"], *zone["valves"]) if n in site.scheduled_links])
+        if (
+            links := [
+                n for n in (*zone["pumps"], *zone.get("valves", ())) if n in site.scheduled_links
+            ]
+        )
     ]
     meters = [(name, f"Meter {name}") for name in site.meters if name != SITE_METER]
     return {

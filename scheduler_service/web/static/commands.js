@@ -65,7 +65,10 @@ export async function send({ route, body = {}, question, done }) {
 }
 
 const COMMANDS = {
-  replan: () => ({ route: "replan?wait=true", done: (plan) => `Plan ${plan.sequence} is made.` }),
+  replan: () => ({
+    route: "replan?wait=true",
+    done: (plan) => `Plan ${plan.sequence} ${plan.awaiting_approval ? "waits for approval" : "is in force"}.`,
+  }),
   calibrate: () => ({ route: "calibrate?wait=true", done: (result) => result.verdict }),
   rollback: () => ({
     route: "rollback",
