@@ -138,7 +138,6 @@ class Baseline(_Part):
     energy_saving_percent: float | None = None
     caveat: str | None = None  # why the saving is withheld, or should be taken with care
     pressures: Pressures | None = None
-    demand_lps: list[float] = Field(default_factory=list)  # the mean in each step, less any wells
     violations: list[Violation]
 
 
@@ -202,6 +201,7 @@ class Plan(_Part):
     tanks: dict[str, TankPlan]
     control_zones: dict[str, ZonePlan] = Field(default_factory=dict)  # in the daemon's plans
     pressures: Pressures | None = None
+    demand_lps: list[float] = Field(default_factory=list)  # the mean in each step, less any wells
     search: Search
 
     @property

@@ -162,3 +162,35 @@ def test_a_secret_put_in_the_site_file_is_refused_without_being_shown(tmp_path, 
         True,
         False,
     )
+
+
+@pytest.mark.long
+def test_overruling_by_http_mqtt_and_command_line_is_logged(
+    live_site, scada, start_daemon, tmp_path
+):
+    site_path = live_site("[service.tokens]\n'Day desk' = {env = 'DESK'}")
+    token = "the-day-desks-own-token"
+    daemon = start_daemon(site_path, env={"DESK": token})
+    scada.first_plan()
+    url, body = (
+        contact(tmp_path)["url"],
+        b'{"pump": "B", "state": "on", "duration": "1h", "reason": "a <test>"}',
+    )
+    assert http(f"{url}/api/override", body)[0] == 401
+    assert http(f"{url}/api/override", body, Authorization=f"Bearer {token}")[0] == 200
+    scada.wait("pump/B", lambda advice: advice["state"] == 1)
+    scada.send("cmd/override", {"id": 7, "suspend": "site", "duration": "1h", "by": "PLC"})
+    assert scada.wait("reply", lambda reply: reply["id"] == 7)["ok"]
+    scada.wait("pump/A", lambda advice: advice["state"] is None)
+    listed = run_command("override", site_path, "--resume", "site").stdout
+    assert listed.startswith("Override 1: Pump B is forced on") and "suspended" not in listed
+    tried = run_command(
+        "what-if", site_path, "--outage", "A", "--duration", "3h", "--demand", "1.1"
+    )
+    assert "As things stand the plan costs" in tried.stdout, tried.stderr
+    assert json.loads(http(f"{url}/api/status")[1])["pumps"]["A"]["outages"] == []
+    forced, suspended, resumed = run_command("log", site_path).stdout.splitlines()
+    assert "Day desk: Pump B is forced on" in forced and forced.endswith("Reason: a <test>")
+    assert "PLC (MQTT): The advice for the whole site" in suspended
+    assert "(the site's token): Cancelled" in resumed
+    assert token not in daemon.log

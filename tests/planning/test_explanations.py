@@ -151,6 +151,7 @@ def test_valves_speeds_and_many_changes_take_few_sentences(site):
 
 def test_water_that_a_full_tank_could_not_hold_explains_nothing_later(tmp_path):
     site = make_site(tmp_path, "[tanks.Tower]\nmay_fill = true\nmin_level = 2.5\nend_level = 2.5")
-    plan = plan_of(site, "#######.................", "#######.................")
+    plan = plan_of(site, "#######......###########", "#######.................")
     assert max(plan.tanks["Tower"].level_m) > 5.95
-    assert whys(plan) == ["Fills tank Tower at the plan's lowest price, 0.1 per kWh."]
+    assert whys(plan)[0] == "Fills tank Tower at the plan's lowest price, 0.1 per kWh."
+    assert "As the run begins, tank Tower is down to" in whys(plan)[1]

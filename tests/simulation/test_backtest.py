@@ -4,6 +4,7 @@ from datetime import timedelta
 import pytest
 
 from scheduler_service.planning.staged_search import SearchOptions
+from scheduler_service.simulation.backtest.report import backtest_report
 from scheduler_service.simulation.backtest.run import BacktestOptions, run_backtest
 from scheduler_service.simulation.plant.truth import Mismatch
 from scheduler_service.site.model import Window
@@ -70,3 +71,21 @@ def test_recorded_demand_that_no_pump_can_meet_is_reported_as_unsafe(tmp_path):
     assert done.returncode == 3, done.stderr
     result = json.loads(done.stdout)
     assert (result["safe"], result["advised"]["empty_tanks"]) == (False, ["Tower"])
+
+
+@pytest.mark.long
+def test_the_days_add_up_to_the_saving_and_the_report_marks_the_faults(tmp_path, workers):
+    site = make_site(tmp_path, LIMITS)
+    trial = BacktestOptions(
+        span=Window(MONDAY + 12 * HOUR, MONDAY + 36 * HOUR),
+        mismatch=Mismatch(),
+        search_options=SearchOptions(max_evaluations=15, time_limit_s=200),
+    )
+    done = run_backtest(site, trial, workers)
+    second, first = done.result.days
+    assert first.saving + second.saving == pytest.approx(done.result.saving, abs=0.05)
+    assert first.notes == ["Only 12:00 to 24:00.", "Trip of A, 20:00 to 24:00."]
+    assert second.notes[1:] == ["Trip of A, 00:00 to 02:00.", "Burst at Town, 04:00 to 10:00."]
+    report = backtest_report(site, done)
+    assert "Burst at Town, 04:00 to 10:00." in report
+    assert '<path class="trip"' in report

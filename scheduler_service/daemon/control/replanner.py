@@ -84,7 +84,7 @@ class Replanner:
         if not is_approved:
             self._plans.propose(None)
             return
-        if not self._plans.issue(site, plan, is_approved=True):
+        if not self._plans.issue(site, plan, now, is_approved=True):
             raise ValueError(self._writer.problem)
         self._state.end_levels.note_plan(site, plan, self._result.lowered if self._result else ())
         self.cancel()  # it would hold the next hours to the plan before
@@ -194,7 +194,7 @@ class Replanner:
         plan = self._plans.numbered(result.plan, reason, site.model_version, now)
         if self._plans.needs_approval(site, plan, now):
             self._plans.propose(plan)
-        elif self._plans.issue(site, plan):
+        elif self._plans.issue(site, plan, now):
             self._state.end_levels.note_plan(site, plan, result.lowered)
         else:
             return self._writer.problem

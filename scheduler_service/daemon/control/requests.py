@@ -65,12 +65,15 @@ def replan_request(
     suspended = {link for each in active for link in links_in(site, each.target)}
     if suspended >= set(site.scheduled_links):  # plans go on, as in shadow mode
         suspended, followed = set(), None
+    is_pressed = Cause.OVERRIDE in causes and from_now.level_requests  # it may need this very step
     return ReplanRequest(
         site=site.leaving([link for link in suspended if not from_now.holds(site, link)]),
         search_options=search_options,
         now=now,
         from_now=from_now,
-        on_grid=_on_grid(state, from_now, followed, verdict, now) if followed else None,
+        on_grid=_on_grid(state, from_now, followed, verdict, now)
+        if followed and not is_pressed
+        else None,
         wants_fresh=Cause.DAILY in causes,
         has_news=any(cause in _NEWS for cause in causes),
         followed=None if site.service.shadow else followed,

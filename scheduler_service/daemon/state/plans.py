@@ -6,6 +6,8 @@ from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import Site
 
+_LEAST_APPROVED = 0.25  # of the horizon, left for an operator to answer in; a judgement
+
 
 class Plans:
     def __init__(self, writer: Writer, now: datetime) -> None:
@@ -59,14 +61,11 @@ class Plans:
         return plan.model_copy(update=stamps)
 
     def needs_approval(self, site: Site, plan: Plan, now: datetime) -> bool:
-        """Not while it only confirms the approved advice, and half a horizon of that is left."""
+        """Not while it agrees with the approved advice for a good while yet."""
         if not site.service.approval or site.service.shadow:
             return False
-        if (before := self.in_force(site, now)) is None:
-            return True
-        until = self._approved_end(before)
-        is_short = (until - now).total_seconds() < site.planning.horizon_s / 2
-        return is_short or not _advises_alike(before, plan, now, until)
+        agreed_s = (self._agreed_until(site, plan, now) - now).total_seconds()
+        return agreed_s < _LEAST_APPROVED * site.planning.horizon_s
 
     def propose(self, plan: Plan | None) -> None:
         """It takes the place of the one that waits, whose number is not used again."""
@@ -74,15 +73,11 @@ class Plans:
         if plan is not None:
             self._sequence_floor.set(plan.sequence)
 
-    def issue(self, site: Site, plan: Plan, is_approved: bool = False) -> bool:
+    def issue(self, site: Site, plan: Plan, now: datetime, is_approved: bool = False) -> bool:
         """False if it cannot be stored; the one before then stands."""
         until = None
-        if site.service.approval and not site.service.shadow:
-            until = (
-                plan.expires_at
-                if is_approved or not self.latest
-                else self._approved_end(self.latest)
-            )
+        if site.service.approval and not site.service.shadow and not is_approved:
+            until = self._agreed_until(site, plan, now)
         if not self._writer.write_plan(plan):
             return False
         self.latest = plan
@@ -93,18 +88,21 @@ class Plans:
     def _approved_end(self, plan: Plan) -> datetime:
         return self._approved_until.value or plan.expires_at
 
+    def _agreed_until(self, site: Site, plan: Plan, now: datetime) -> datetime:
+        """When it first departs from the approved advice, or that runs out."""
+        if (before := self.in_force(site, now)) is None:
+            return now
+        until = min(self._approved_end(before), plan.expires_at)
+        moments = (now, *before.step_starts, *plan.step_starts)
+        differing = (
+            at for at in moments if now <= at < until and _advice(before, at) != _advice(plan, at)
+        )
+        return min(differing, default=until)
 
-def _advises_alike(before: Plan, after: Plan, now: datetime, until: datetime) -> bool:
-    def advice(plan: Plan, at: datetime) -> list[object]:
-        pumps = [
-            (name, pump.is_running(at), plan.speed_at(name, at))
-            for name, pump in plan.pumps.items()
-            if pump.scheduled
-        ]
-        valves = [(n, v.states[plan.step_at(at)]) for n, v in plan.valves.items() if v.scheduled]
-        return [*pumps, *valves]
 
-    moments = (at for at in (now, *before.step_starts, *after.step_starts) if now <= at < until)
-    return after.expires_at >= until and all(
-        advice(before, at) == advice(after, at) for at in moments
-    )
+def _advice(plan: Plan, at: datetime) -> list[object]:
+    pumps = [
+        (n, p.is_running(at), plan.speed_at(n, at)) for n, p in plan.pumps.items() if p.scheduled
+    ]
+    valves = [(n, v.states[plan.step_at(at)]) for n, v in plan.valves.items() if v.scheduled]
+    return [*pumps, *valves]

@@ -31,7 +31,7 @@ class RunReasons:
         self._problem, self._trace = problem, trace
         self._feeds = trace_supply(problem.network).feeds
         self._columns = {pump: n for n, pump in enumerate(problem.network.pumps)}
-        self._levels_m = dict(zip(problem.tanks, trace.level_m.T, strict=True))
+        self._levels_m = dict(zip(problem.tanks, trace.level_m.T.clip(0), strict=True))
         self._volumes_m3 = {name: self._volume_m3(name, m) for name, m in self._levels_m.items()}
 
     def why(self, pump: str, run: Run) -> str | None:

@@ -79,7 +79,7 @@ def backtest_report(site: Site, done: Backtested) -> str:
             rows.append(PumpRow(site.link_label(name), rows[0].prices, spans(runs), note))
         for style, place, span in faults:
             if style == "burst":
-                rows.append(PumpRow("Burst", rows[0].prices, {style: [span]}, f"at {place}"))
+                rows.insert(0, PumpRow("Burst", rows[0].prices, {style: [span]}, f"at {place}"))
         return axis.timeline(rows)
 
     def levels(run: History, column: int) -> Levels:

@@ -62,6 +62,8 @@ def headline(state: OperatorState, to_do: list[Action]) -> Headline:
 
 def standing_notes(state: OperatorState) -> Iterator[str]:
     """What holds for now, and needs no action."""
+    if state.status["planning"]:
+        yield "A search for a new plan is under way."
     if state.plan and not state.status["shadow"]:
         for name, zone in state.status["zones"].items():
             if zone["mode"] == "handed_back" and (zone["pumps"] or zone.get("valves")):

@@ -12,7 +12,7 @@ from scheduler_service.web import equipment
 from scheduler_service.web.charts import Chart
 from scheduler_service.web.operator.state import LOOK_BACK, Json, OperatorState, span_of
 from scheduler_service.web.plan_report import predicted, pump_note, step_prices
-from scheduler_service.web.timeline import Axis, Levels, PumpRow, Span, Timeline
+from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline
 from tariffs.prices import Price, merge_equal
 
 
@@ -74,9 +74,11 @@ class Course:
             if planned
             else [],
             "out": [span_of(outage) for outage in status["outages"]],
-            "forced": self._forced("pump", name),
+            "forced": [span_of(each) for each in self._overrides("pump", name)],
         }
         note = pump_note(planned) if planned else ""
+        for each in self._overrides("pump", name):
+            note = f"forced {each['value']}" if each["active"] else note
         if outage := state.outage_now(status):
             note = ": ".join(filter(None, ["out of service", outage["reason"]]))
         prices = [price for price, _ in self._steps(name, self.axis.start, self.axis.end)]
@@ -92,14 +94,14 @@ class Course:
             status = state.status["valves"].get(name, {"outages": []})
             spans = {
                 "out": [span_of(outage) for outage in status["outages"]],
-                "forced": self._forced("valve", name),
+                "forced": [span_of(each) for each in self._overrides("valve", name)],
             }
             note = "out of service" if state.outage_now(status) else row.note
             yield replace(row, spans=spans, note=note)
 
-    def _forced(self, kind: str, link: str) -> list[Span]:
+    def _overrides(self, kind: str, link: str) -> list[Json]:
         overrides = self._state.status["overrides"]
-        return [span_of(o) for o in overrides if (o["kind"], o["target"]) == (kind, link)]
+        return [o for o in overrides if (o["kind"], o["target"]) == (kind, link)]
 
     def _steps(self, pump: str, start: datetime, end: datetime) -> Iterator[tuple[Price, float]]:
         """Each step's price and kW, cut to the span and to its plan's time in force."""

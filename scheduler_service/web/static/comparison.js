@@ -91,7 +91,7 @@ export function compare(box, tried, { present, trial }) {
     list(tried),
     verdict(present, trial),
     figures(present, trial),
-    make("p", { className: "faint" }, "Both plans start from the same levels. A small difference may be the search's luck."),
+    make("p", { className: "faint" }, "Both are searched afresh from the same levels, so Present can differ from the plan in force. A small difference may be the search's luck."),
     make("h2", {}, "Pumps"),
     ...timeline(present, trial),
     make("h2", {}, isCut ? `The ${MOST_TANKS} tanks that change most` : "Tanks"),

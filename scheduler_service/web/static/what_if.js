@@ -36,7 +36,7 @@ async function tryIt(form) {
     const result = await post("what-if", body);
     if (result === "accepted") return refuse("The trial took too long. Try it again.");
     compare(byId("comparison"), tried, result);
-    say("The trial is ready, under What if.");
+    say(byId("tab-what-if").hidden ? "The trial is ready, under What if." : "");
   } finally {
     byId("try").disabled = false;
   }

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -97,3 +98,23 @@ def test_a_zone_with_one_tank_too_low_and_one_too_high_is_handed_back():
         [zone], dict.fromkeys(levels, rules), levels, dict.fromkeys("ABC", OFF), [], Verdict()
     )
     assert (verdict.advice["A"], verdict.blind) == (None, set())
+
+
+@settings(max_examples=500)
+@given(level_m=st.floats(0, 6), pump=PUMPS, forced=st.booleans(), was_rescued=st.booleans())
+def test_an_operator_is_obeyed_unless_a_tank_is_at_stake(level_m, pump, forced, was_rescued):
+    last = Verdict(rescued=frozenset(["Low"] * was_rescued))
+    is_on = decide(level_m, last=last, A=replace(pump, forced=forced)).advice["A"]
+    if pump.is_out or level_m >= 5.8 or (was_rescued and level_m > 5):
+        assert is_on is False
+    elif level_m <= 0.3 or (was_rescued and level_m < 1):
+        assert is_on is True
+    else:
+        assert is_on is forced
+
+
+def test_a_forced_pump_keeps_to_its_station_and_is_released_when_its_level_is_lost():
+    forced = replace(OFF, forced=True)
+    advice = decide(3, caps=[StationCap(("A", "B"), 1)], A=ON, B=forced).advice
+    assert (advice["A"], advice["B"]) == (False, True)
+    assert decide(Estimate(None, "unknown"), A=forced).advice["A"] is None

@@ -251,10 +251,10 @@ def test_only_a_plan_that_changes_the_advice_needs_approval_again(make_rig):
     rig = make_rig(APPROVAL + "min_saving = '50%'")
     order(rig, "approve", sequence=1)
     assert rig.tell(PlanCommand(1)).sequence == 2
-    running = next(pump for pump in "AB" if rig.controller.plan.pumps[pump].runs)
-    order(rig, "outage", pump=running)
+    was_on = advice(rig)[0]
+    order(rig, pump="A", state="off" if was_on else "on", duration="1h")
     assert (rig.controller.plan.sequence, rig.controller.plans.proposed.sequence) == (2, 3)
-    assert rig.controller.advised_state(running) is False
+    assert advice(rig)[0] is not was_on
     order(rig, "approve", sequence=3, reject=True)
     assert (rig.controller.plan.sequence, rig.controller.plans.proposed) == (2, None)
     rig.tell(PlanCommand(2))
@@ -269,7 +269,8 @@ def test_advice_ends_where_the_approval_does(make_rig):
     rig = make_rig(APPROVAL + "min_saving = '50%'")
     order(rig, "approve", sequence=1)
     later = rig.tell(level=rig.controller.plan.tanks["Tower"].level_m[1], after=HOUR)
-    assert later.expires_at == MONDAY + 25 * HOUR
+    assert (later.sequence, later.expires_at) == (2, MONDAY + 25 * HOUR)
+    assert rig.controller.plans.in_force(rig.controller.site, MONDAY + 12 * HOUR) is later
     assert rig.controller.plans.in_force(rig.controller.site, MONDAY + 24.5 * HOUR) is None
 
 

@@ -135,6 +135,8 @@ def test_triggers_are_answered_by_one_search_that_keeps_the_running_step(make_ri
     assert second.pumps["A"].price_per_kwh[4:6] == [9, 0.1]
     assert states(second, MONDAY, 1) == states(first, MONDAY, 1)
     assert not np.any(states(second, MONDAY + 2 * HOUR, 3))
+    assert first.changes == []
+    assert "no longer runs from Mon 0" in " ".join(second.changes)
     assert rig.tell(dear, forecast).sequence == 2
 
 

@@ -149,3 +149,17 @@ def test_a_server_that_hangs_holds_nobody_up_and_warnings_are_dropped_first(
     wait_for(lambda: len(pager.taken) == 5)
     assert [body["message"] for body in pager.taken] == ["First.", "Second.", "47", "48", "49"]
     assert "47 other messages could not be sent" in pager.taken[1]["text"]
+
+
+@pytest.mark.long
+def test_a_running_daemon_pages_and_shows_when_it_cannot(pager, live_site, scada, start_daemon):
+    pager.status_for = lambda body: 503
+    site_path = live_site("webhook_env = 'PAGER'")
+    daemon = start_daemon(site_path, env={"PAGER": pager.url, "no_proxy": "*"})
+    scada.wait("status")
+    scada.first_plan(level=0.1)
+    scada.wait("status", lambda status: "the webhook answers 503" in str(status.get("reasons")))
+    pager.status_for = lambda body: 200
+    wait_for(lambda: pager.taken)
+    assert "CRITICAL: Tank Tower is empty, or nearly." in pager.taken[0]["text"]
+    assert KEY not in daemon.log

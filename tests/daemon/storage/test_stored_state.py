@@ -9,7 +9,11 @@ from pathlib import Path
 import pytest
 
 from scheduler_service.daemon.ingest.inputs import PlanCommand, Reading, RollbackCommand
-from scheduler_service.daemon.storage.reader import stored_documents, stored_readings
+from scheduler_service.daemon.storage.reader import (
+    stored_documents,
+    stored_entries,
+    stored_readings,
+)
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.site.load import load_site
@@ -19,7 +23,7 @@ STORED = Path(__file__).with_name("stored")
 HOUR = timedelta(hours=1)
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, number):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     site, now = load_site(tmp_path / "village.toml"), MONDAY + 3 * HOUR
@@ -40,6 +44,9 @@ def test_it_opens_whole_and_the_daemon_carries_on(tmp_path, workers, cleanup, nu
         assert state.outages.to_json("B", now)[-1]["reason"] == "new seal"
         assert state.pump_faults.is_dead("B")
         assert state.outflow_errors.corrections_m3s(controller.site) == {"Tower": 0.002}
+    if number > 3:
+        assert state.overrides.on("pump", "A", MONDAY + 5 * HOUR).value == "on"
+        assert stored_entries(site.state_dir, "log")[0]["why"] == "flushing"
     assert store.peek_outbox()[1] == "plan,site=village cost=1 0"
     levels = stored_readings(site.state_dir, MONDAY, now, "level")
     assert [reading.value for reading in levels][:2] == [3.0, 3.01]
