@@ -48,19 +48,6 @@ def stored_means(
         return db.execute(query, (to_ms(start), to_ms(end), kind, 1000 * every.seconds)).fetchall()
 
 
-def stored_level_means(
-    folder: Path, start: datetime, end: datetime, every: timedelta
-) -> list[tuple[str, float, float]]:
-    """Tank, seconds since 1970 and metres, in order of time."""
-    query = (
-        "SELECT element, avg(time_ms) / 1000, avg(value) FROM readings "
-        "WHERE time_ms BETWEEN ? AND ? AND kind = 'level' AND fault IS NULL "
-        "GROUP BY element, time_ms / ? ORDER BY 2"
-    )
-    with _opened(folder) as db:
-        return db.execute(query, (to_ms(start), to_ms(end), 1000 * every.seconds)).fetchall()
-
-
 @contextmanager
 def _opened(folder: Path) -> Iterator[sqlite3.Connection]:
     path = (folder / STATE_FILE).resolve()
