@@ -8,6 +8,7 @@ import pytest
 
 from scheduler_service.daemon.http.chart_data import Cached
 from scheduler_service.web.operator.actions import actions, headline
+from scheduler_service.web.operator.course import Course
 from scheduler_service.web.operator.predictions import Predictions
 from scheduler_service.web.operator.pressures import map_pressures
 from scheduler_service.web.operator.state import OperatorState
@@ -119,3 +120,33 @@ def test_a_cached_value_is_made_again_only_for_a_new_key_and_after_a_rest():
     plain, resting = Cached(), Cached(rest_per_work=1e12)
     assert [plain.get(key, lambda: next(made)) for key in "aab"] == [0, 0, 1]
     assert [resting.get(key, lambda: next(made)) for key in "ab"] == [2, 2]
+
+
+def test_a_large_site_shows_the_pumps_that_matter_and_the_lowest_tanks(site, solve):
+    plan = solve(site, evaluations=60)
+    stopped = plan.pumps["A"].model_copy(update={"runs": []})
+    pumps, tanks = [f"P{n}" for n in range(20)], [f"T{n}" for n in range(20)]
+    network = replace(site.network, tanks=dict.fromkeys(tanks, site.network.tanks["Tower"]))
+    large = replace(
+        site,
+        network=network,
+        pumps=dict.fromkeys(pumps, site.pumps["B"]),
+        tanks=dict.fromkeys(tanks, site.tanks["Tower"]),
+    )
+    state = state_of(large, plan=plan.model_copy(update={"pumps": dict.fromkeys(pumps, stopped)}))
+    idle = state.status["pumps"]["B"]
+    state.status["pumps"] = dict.fromkeys(pumps, idle) | {
+        "P3": idle | {"measured": True},
+        "P7": idle | {"outages": outage(1)},
+    }
+    state.status["overrides"] = []
+    state.status["tanks"] = {
+        name: {"level_m": 4 - n / 10, "doubt": "frozen" if n == 0 else None}
+        for n, name in enumerate(tanks)
+    }
+    timeline, unshown = Course(state).timeline()
+    assert [row.name for row in timeline.pumps] == ["P3", "P7"]
+    assert len(unshown) == 18
+    first, others = Course(state).tanks()
+    assert [chart.title.split(",")[0] for chart in first] == ["T0", *tanks[-5:]]
+    assert len(others) == 14

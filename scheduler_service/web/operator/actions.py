@@ -46,7 +46,9 @@ def headline(state: OperatorState, to_do: list[Action]) -> Headline:
     is_critical = any(alarm["severity"] == "critical" for alarm in status.get("alarms", ()))
     style = "failed" if is_critical or any(a.is_urgent for a in to_do) else "degraded"
     if to_do:
-        return Headline(style, f"Act now: {list_some([a.order for a in to_do], 3)}", details)
+        also = [f"Also: {each}" for each in details[:1]]  # lest it be read as the order's reason
+        orders = list_some([action.order for action in to_do], 3)
+        return Headline(style, f"Act now: {orders}", also + details[1:])
     if waiting := status["awaiting_approval"]:
         return Headline(style, f"Plan {waiting['sequence']} waits for approval", details)
     if state.condition == "waiting":

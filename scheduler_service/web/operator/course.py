@@ -15,6 +15,9 @@ from scheduler_service.web.plan_report import predicted, pump_note, step_prices
 from scheduler_service.web.timeline import Axis, Levels, PumpRow, Timeline
 from tariffs.prices import Price, merge_equal
 
+_MOST_PUMPS_IN_FULL = 16
+_MOST_TANKS_IN_FULL, _TANKS_SINGLED_OUT = 12, 6
+
 
 class Course:
     def __init__(self, state: OperatorState) -> None:
@@ -25,8 +28,28 @@ class Course:
         known += [datetime.fromtimestamp(times[0], UTC) for times, _ in state.levels.values()]
         self.axis = Axis(state.site, max(now - LOOK_BACK, min([now, *known])), end, now)
 
-    def timeline(self) -> Timeline:
-        return self.axis.timeline([*map(self._pump_row, self._site.pumps), *self._valve_rows()])
+    def timeline(self) -> tuple[Timeline, list[str]]:
+        """On a large site, pumps with nothing to show have no row. Their labels come second."""
+        rows, idle = [], []
+        for name in self._site.pumps:
+            row, pump = self._pump_row(name), self._state.status["pumps"][name]
+            is_idle = not (any(row.spans.values()) or pump["advised"] or pump["measured"])
+            if is_idle and self._state.plan and len(self._site.pumps) > _MOST_PUMPS_IN_FULL:
+                idle.append(row.name)
+            else:
+                rows.append(row)
+        return self.axis.timeline([*rows, *self._valve_rows()]), idle
+
+    def tanks(self) -> tuple[list[Chart], list[Chart]]:
+        """On a large site, the few that come nearest their minimum, and then the others."""
+        names = list(self._site.tanks)
+        first = set(names)
+        if len(names) > _MOST_TANKS_IN_FULL:
+            first = set(sorted(names, key=self._least_share)[:_TANKS_SINGLED_OUT])
+        return (
+            [self._tank(name) for name in names if name in first],
+            [self._tank(name) for name in names if name not in first],
+        )
 
     def today(self) -> Json | None:
         """The energy cost of the local day, from whichever plan was in force in each part of it."""
@@ -49,7 +72,19 @@ class Course:
             else "",
         }
 
-    def tank(self, name: str) -> Chart:
+    def _least_share(self, tank: str) -> float:
+        """Its lowest level from now on, as a share of its band. A level in doubt counts as empty."""
+        state, band = self._state, self._site.tanks[tank]
+        gauge = state.status["tanks"][tank]
+        if gauge["level_m"] is None or gauge["doubt"]:
+            return 0.0
+        levels_m = [gauge["level_m"]]
+        if state.plan and tank in state.plan.tanks:
+            course = zip(*predicted(state.plan, tank), strict=True)
+            levels_m += [level_m for time_s, level_m in course if time_s > state.now.timestamp()]
+        return float(min(levels_m) - band.min_level_m) / (band.max_level_m - band.min_level_m or 1)
+
+    def _tank(self, name: str) -> Chart:
         lines: list[tuple[str, Levels]] = []
         for plan, since, until in self._reigns:
             if name in plan.tanks and until > self.axis.start:
@@ -79,8 +114,8 @@ class Course:
         note = pump_note(planned) if planned else ""
         for each in self._overrides("pump", name):
             note = f"forced {each['value']}" if each["active"] else note
-        if outage := state.outage_now(status):
-            note = ": ".join(filter(None, ["out of service", outage["reason"]]))
+        if state.outage_now(status):
+            note = "out of service"
         prices = [price for price, _ in self._steps(name, self.axis.start, self.axis.end)]
         bars = (
             equipment.speed_bars(state.plan, planned, state.now) if state.plan and planned else []

@@ -14,10 +14,12 @@ from scheduler_service.web.plan_report import planned_rows
 from scheduler_service.web.timeline import Axis, Timeline
 
 _NEXT_SWITCHES = 4
+_MOST_NAMES = 14
 
 
 def now_tab(state: OperatorState) -> Json:
     course, to_do, proposed = Course(state), actions(state), state.proposed
+    (timeline, idle_pumps), (tanks, other_tanks) = course.timeline(), course.tanks()
     return {
         "actions": to_do,
         "notes": list(standing_notes(state)),
@@ -25,8 +27,10 @@ def now_tab(state: OperatorState) -> Json:
         "running": _running(state, to_do),
         "switches": _next_switches(state),
         "today": course.today(),
-        "timeline": course.timeline(),
-        "tanks": [course.tank(name) for name in state.site.tanks],
+        "timeline": timeline,
+        "idle_pumps": idle_pumps,
+        "tanks": tanks,
+        "other_tanks": other_tanks,
         "pumps": _pump_table(state, to_do),
         "drives": equipment_status.drive_table(state),
         "valves": equipment_status.valve_table(state),
@@ -47,8 +51,8 @@ def _running(state: OperatorState, to_do: list[Action]) -> Json:
     unknown = [name for name, advised in unseen.items() if advised is None]
     return {
         "count": f"{len(on)} of {len(pumps)}" if len(unknown) < len(pumps) else "Unknown",
-        "names": list_some([label(name) for name in on if name not in amiss], 14),
-        "amiss": list_some([label(name) for name in on if name in amiss], 14),
+        "names": list_some([label(name) for name in on if name not in amiss], _MOST_NAMES),
+        "amiss": list_some([label(name) for name in on if name in amiss], _MOST_NAMES),
         "assumed": list_some([label(name) for name in unseen if name not in unknown]),
         "unknown": list_some(map(label, unknown)),
     }
@@ -62,7 +66,10 @@ def _next_switches(state: OperatorState) -> list[tuple[str, str]]:
                 what = state.site.link_label(link) + ending
                 switches.setdefault(moment, {}).setdefault(verb, []).append(what)
     return [
-        (state.when(moment), "; ".join(f"{v} {list_some(n)}" for v, n in switches[moment].items()))
+        (
+            state.when(moment),
+            "; ".join(f"{v} {list_some(n, _MOST_NAMES)}" for v, n in switches[moment].items()),
+        )
         for moment in sorted(switches)[:_NEXT_SWITCHES]
     ]
 

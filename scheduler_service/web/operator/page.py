@@ -36,6 +36,8 @@ def operator_page(state: OperatorState, tab: Tab = "now") -> str:
         proposed=state.proposed,
         money=money,
         headline=headline(state, actions(state)),
+        overruled=len(state.status["overrides"])
+        + sum(len(link["outages"]) for _, _, link in state.links()),
         choices=form_choices(state),
         settings={"zone": site.zone.key, "length": units.length, "mPerLength": units.m_per_length},
         tab=tab,

@@ -9,6 +9,7 @@ from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.balance import Area, balance_areas
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.problem import CUT_OFF_M
+from scheduler_service.site.meters import SITE_METER
 from scheduler_service.site.model import Site
 from scheduler_service.web.operator.predictions import SLOT, Predictions
 from scheduler_service.web.operator.pressures import rounded, tightest
@@ -33,7 +34,10 @@ def trends(
             "Demand": list(_demands(site, predicted, hours)),
             "Power": [
                 _chart(
-                    f"Meter {name}, kW", 1, predicted.power_kw(name), measured.get(("power", name))
+                    _meter_title(site, name),
+                    1,
+                    predicted.power_kw(name),
+                    measured.get(("power", name)),
                 )
                 for name in site.meters
             ],
@@ -49,6 +53,11 @@ def _chart(title: str, si_per_unit: float, predicted: Floats, measured: Floats |
         "predicted": rounded(predicted / si_per_unit),
         "measured": None if measured is None else rounded(measured / si_per_unit),
     }
+
+
+def _meter_title(site: Site, name: str) -> str:
+    is_whole = name == SITE_METER and len(site.meters) == 1
+    return "The whole site, kW" if is_whole else f"Meter {name}, kW"
 
 
 def _demands(site: Site, predicted: Predictions, hours: Measured) -> Iterator[Json]:
@@ -81,11 +90,16 @@ def _balance_m3s(site: Site, area: Area, hours: Measured) -> Floats:
 
 
 def _flows(site: Site, predicted: Predictions, measured: Measured) -> Iterator[Json]:
+    """Those that carry water come first, and among them the metered ones."""
     units, metered = site.network.units, {link for kind, link in measured if kind == "flow"}
     links = [*site.pumps, *sorted(metered - site.pumps.keys())]
-    for link in sorted(links, key=lambda name: name not in metered):
-        title, found = f"{site.link_label(link)}, {units.flow}", measured.get(("flow", link))
-        yield _chart(title, units.m3s_per_flow, predicted.flow_m3s(link), found)
+    flows = {link: (predicted.flow_m3s(link), measured.get(("flow", link))) for link in links}
+
+    def is_idle(link: str) -> bool:
+        return not any(np.nan_to_num(m3s).any() for m3s in flows[link] if m3s is not None)
+
+    for link in sorted(links, key=lambda name: (is_idle(name), name not in metered)):
+        yield _chart(f"{site.link_label(link)}, {units.flow}", units.m3s_per_flow, *flows[link])
 
 
 def _pressures(site: Site, predicted: Predictions, measured: Measured) -> Iterator[Json]:

@@ -4,6 +4,7 @@ import { list, make, money, number, table } from "./dom.js";
 import { STYLES, timePlot } from "./plots.js";
 import { settings, when } from "./site.js";
 
+const MOST_PUMPS = 16;
 const MOST_TANKS = 12;
 const MOST_BREACHES = 6;
 const TICKS = 4;
@@ -21,8 +22,10 @@ function verdict(present, trial) {
     ? `The trial keeps every limit, and costs ${cost}.`
     : "▲ No plan was found that keeps every limit. The nearest breaks these:";
   const breaches = trial.violations.slice(0, MOST_BREACHES).map(({ message }) => message);
+  if (trial.violations.length > MOST_BREACHES) breaches.push(`And ${trial.violations.length - MOST_BREACHES} more.`);
   const style = `banner ${trial.feasible ? "waiting" : "degraded"}`;
-  return make("div", { className: style }, make("p", {}, headline), breaches.length > 0 && list(breaches));
+  const before = !present.feasible && make("p", {}, "Without the change, no plan was found that keeps every limit.");
+  return make("div", { className: style }, make("p", {}, headline), breaches.length > 0 && list(breaches), before);
 }
 
 function figures(present, trial) {
@@ -35,6 +38,7 @@ function figures(present, trial) {
   return table(["", "Present", "Trial", "Change"], rows);
 }
 
+// On a large site, only the pumps that the trial changes have a row.
 function timeline(present, trial) {
   const [first, last] = [Date.parse(trial.start), Date.parse(trial.expires_at)];
   const percent = (time) => Math.min(Math.max((100 * (new Date(time) - first)) / (last - first), 0), 100);
@@ -48,7 +52,11 @@ function timeline(present, trial) {
     const time = first + (n * (last - first)) / TICKS;
     return make("span", { style: `left: ${percent(time)}%` }, when(time));
   });
-  const rows = Object.entries(trial.pumps).map(([name, pump]) => {
+  const all = Object.entries(trial.pumps);
+  const course = ({ runs, speeds }) => JSON.stringify([runs.map(({ start, end }) => [start, end]), speeds]);
+  const shown = all.filter(([name, pump]) => all.length <= MOST_PUMPS || course(pump) !== course(present.pumps[name]));
+  if (!shown.length) return [make("p", {}, "Every pump runs the same in both.")];
+  const rows = shown.map(([name, pump]) => {
     const before = present.pumps[name];
     return row(
       make("span", { className: "name" }, pump.label ?? name),
@@ -58,7 +66,8 @@ function timeline(present, trial) {
   });
   const key = ["present", "trial"].map((name) => make("span", {}, make("i", { className: name }), name));
   const heading = row(make("span"), make("div", { className: "ticks" }, ticks));
-  return [make("p", { className: "legend" }, key), make("div", { className: "timeline" }, heading, rows)];
+  const rest = make("p", { className: "faint", hidden: shown.length === all.length }, "The other pumps run the same in both.");
+  return [make("p", { className: "legend" }, key), make("div", { className: "timeline" }, heading, rows), rest];
 }
 
 // The tanks that the trial moves most come first.
