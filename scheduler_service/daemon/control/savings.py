@@ -11,13 +11,13 @@ from datetime import datetime, timedelta
 
 from scheduler_service.daemon.control.controller import Clock, Controller
 from scheduler_service.daemon.control.savings_recorder import DayRecorder
-from scheduler_service.daemon.jobs.savings import (
+from scheduler_service.daemon.jobs.savings.account import (
     Midnight,
     SavingsRequest,
     account_for_day,
     left_out,
 )
-from scheduler_service.daemon.jobs.savings_log import DayLog, why_left_out
+from scheduler_service.daemon.jobs.savings.log import DayLog, why_left_out
 from scheduler_service.daemon.state.hourly import HOUR, hour_floor
 from scheduler_service.daemon.state.metered_demand import area_demand_m3s
 from scheduler_service.daemon.storage.writer import Fact, Writer

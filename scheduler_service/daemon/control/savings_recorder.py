@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from scheduler_service.daemon.control.controller import Controller
-from scheduler_service.daemon.jobs.savings_log import SLOT_S, DayLog
+from scheduler_service.daemon.jobs.savings.log import SLOT_S, DayLog
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.hydraulics.solving.simulation import valve_number
 from scheduler_service.planning.results.day_bill import day_span

@@ -7,8 +7,8 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from scheduler_service.daemon.jobs.savings import SavingsRequest, account_for_day
-from scheduler_service.daemon.jobs.savings_log import SLOT_S, DayLog
+from scheduler_service.daemon.jobs.savings.account import SavingsRequest, account_for_day
+from scheduler_service.daemon.jobs.savings.log import SLOT_S, DayLog
 from scheduler_service.planning.results.day_bill import day_span
 from scheduler_service.planning.results.savings import Day, DayBill, DayPeak, sum_up
 from scheduler_service.simulation.backtest.days import daily_savings
@@ -79,6 +79,16 @@ def test_a_metered_bill_is_the_true_one_and_a_steady_load_adds_no_saving(site):
     assert row.saving == pytest.approx(true.saving, abs=NEAR_PERCENT / 100 * true.own_cost)
     assert with_load.energy_kwh == pytest.approx(row.energy_kwh + 5 * 24, abs=0.2)
     assert with_load.saving == pytest.approx(row.saving, abs=0.02)
+
+
+def test_two_hours_that_the_model_misses_do_not_rescale_the_own_controls(site):
+    log, _ = lived_day(site, other_kw=0)
+    sound = account(site, log)
+    for slot in range(18 * 4, 20 * 4):  # a pump runs unseen
+        log.power["site"][slot] = log.power["site"][0]
+    row = account(site, log)
+    assert row.cost > sound.cost + 10
+    assert row.saving == pytest.approx(sound.saving, rel=0.02)
 
 
 def test_a_meter_in_the_wrong_unit_is_not_believed(site):

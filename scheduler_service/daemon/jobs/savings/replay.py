@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import BaseModel
 
-from scheduler_service.daemon.jobs.savings_log import SLOT_S, DayLog
+from scheduler_service.daemon.jobs.savings.log import SLOT_S, DayLog
 from scheduler_service.hydraulics.editing.controls import (
     impose_switches,
     pump_setting,

@@ -9,9 +9,9 @@ from pydantic import BaseModel
 
 from connectors.errors import InputError, list_some
 from connectors.times import HOUR_S
-from scheduler_service.daemon.jobs.savings_log import DayLog, ungauged_tanks, why_left_out
-from scheduler_service.daemon.jobs.savings_meters import fit_power, metered_demand_series
-from scheduler_service.daemon.jobs.savings_replay import (
+from scheduler_service.daemon.jobs.savings.log import DayLog, ungauged_tanks, why_left_out
+from scheduler_service.daemon.jobs.savings.meters import fit_power, metered_demand_series
+from scheduler_service.daemon.jobs.savings.replay import (
     Replayed,
     RunState,
     replay_as_run,

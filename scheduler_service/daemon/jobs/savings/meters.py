@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from connectors.times import HOUR_S
-from scheduler_service.daemon.jobs.savings_log import SLOT_S, DayLog
+from scheduler_service.daemon.jobs.savings.log import SLOT_S, DayLog
 from scheduler_service.daemon.state.hourly import hour_floor
 from scheduler_service.daemon.state.plausibility import DEMAND_RANGE
 from scheduler_service.hydraulics.analysis.balance import Area
@@ -116,4 +116,7 @@ def _factor(modelled_kw: Floats, measured_kw: Floats) -> float | None:
     x, y = (np.bincount(hours, kw) / np.bincount(hours) for kw in (modelled_kw, measured_kw))
     if x.std() < _LEAST_SWING * x.mean():
         return ratio
-    return float(np.clip(np.polyfit(x, y, 1)[0], low, high))
+    # Theil-Sen's median, so that a few hours which the model gets wrong do not rescale the day.
+    rise_x, rise_y = np.subtract.outer(x, x), np.subtract.outer(y, y)
+    apart = rise_x > x.std()
+    return float(np.clip(np.median(rise_y[apart] / rise_x[apart]), low, high))
