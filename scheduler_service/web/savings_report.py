@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 from itertools import groupby
 
 from connectors.errors import counted
@@ -12,7 +12,7 @@ from scheduler_service.planning.results.wording import money
 from scheduler_service.site.model import Site
 from scheduler_service.web.pages import render
 
-_AMOUNTS = ("Bill", "Own controls", "Saving", "%", "Advice followed")
+_AMOUNTS = ("Bill", "Own controls", "Saving", "Saving, %", "Advice followed")
 
 
 def headline(savings: Savings) -> list[str]:
@@ -27,7 +27,9 @@ def headline(savings: Savings) -> list[str]:
     return [
         f"{'Saved' if total.saving >= 0 else 'Lost'} {money(abs(total.saving), savings.currency)}"
         f"{percent} in {counted(total.days_counted, 'day')}, against the plant's own controls.",
-        f"The bill is {total.bill_basis}. The own controls' cost is an estimate from the model.",
+        f"The bill was {money(total.cost or 0, savings.currency)}, and is {total.bill_basis}. "
+        f"The own controls would have cost about {money(total.own_cost or 0, savings.currency)}, "
+        "by the model's estimate.",
         "The pumps do not report, so it is not known whether the advice was followed."
         if total.followed_share is None
         else f"The advice was followed for {_share(total.followed_share)} of the time.",
@@ -38,11 +40,12 @@ def headline(savings: Savings) -> list[str]:
 def month_rows(savings: Savings) -> list[list[str]]:
     has_charges = savings.total.demand_charge is not None
     charges = ["Demand charges in bill", "in own controls"] * has_charges
-    rows = [["Month", *_AMOUNTS, *charges, "Days", "Left out"]]
+    rows = [["Month", *_AMOUNTS, *charges, "Days counted", "Days left out"]]
     for row in (*savings.months, savings.total):
         charges = [_amount(row.demand_charge), _amount(row.own_demand_charge)] * has_charges
         days = str(row.days_counted), str(row.days_left_out)
-        rows.append([row.period.capitalize(), *_amounts(row), *charges, *days])
+        month = "Total" if row is savings.total else f"{date.fromisoformat(f'{row.period}-01'):%b %Y}"
+        rows.append([month, *_amounts(row), *charges, *days])
     return rows
 
 
@@ -55,9 +58,9 @@ def day_tables(days: Sequence[SavingsRow], with_basis: bool = True) -> dict[str,
             month,
             [
                 {
-                    "day": f"{datetime.fromisoformat(day.period):%a %d %b}",
+                    "day": f"{date.fromisoformat(day.period):%a %d %b}",
                     "left_out": day.left_out,
-                    "amounts": [*_amounts(day), _amount(day.storage_adjustment, "+")],
+                    "amounts": _with_stored_water(_amounts(day), _amount(day.storage_adjustment, "+")),
                     "bar": (day.saving or 0) / most,
                     "basis": [day.bill_basis, day.demand_basis] * with_basis,
                     "notes": ", ".join(str(numbers[note]) for note in day.notes)
@@ -67,10 +70,10 @@ def day_tables(days: Sequence[SavingsRow], with_basis: bool = True) -> dict[str,
                 for day in its_days
             ],
         )
-        for month, its_days in groupby(days, lambda d: f"{datetime.fromisoformat(d.period):%B %Y}")
+        for month, its_days in groupby(days, lambda d: f"{date.fromisoformat(d.period):%B %Y}")
     ]
     return {
-        "amounts": [*_AMOUNTS, "Stored water"],
+        "amounts": _with_stored_water(_AMOUNTS, "of which stored water"),
         "basis": ["Bill is", "Demand from"] * with_basis,
         "months": months,
         "notes": list(numbers),
@@ -83,6 +86,7 @@ def savings_report(site: Site, savings: Savings, now: datetime) -> str:
         "savings.html",
         name=site.name,
         savings=savings,
+        ends=[f"{date.fromisoformat(day.period):%a %d %b %Y}" for day in savings.days[-1:] + savings.days[:1]],
         now=now.astimezone(site.zone),
         style="waiting" if saving is None else "ok" if saving >= 0 else "degraded",
         headline=headline(savings),
@@ -100,6 +104,11 @@ def savings_csv(savings: Savings) -> str:
             cells = (row.model_dump() | {"notes": " ".join(row.notes)}).values()
             table.append([kind, *("" if c is None else c for c in (savings.currency, *cells))])
     return format_csv(table)
+
+
+def _with_stored_water(amounts: Sequence[str], stored_water: str) -> list[str]:
+    """Beside the own controls' cost, of which it is a part."""
+    return [*amounts[:2], stored_water, *amounts[2:]]
 
 
 def _amounts(row: SavingsRow) -> list[str]:

@@ -37,6 +37,7 @@ def site(tmp_path):
 def test_the_command_reports_a_loss_and_keeps_text_as_text(site, tmp_path):
     done = run_command("savings", site.path, "--csv", tmp_path / "savings.csv")
     assert done.stdout.startswith("Lost 10.00 (11.1%) in 1 day"), done.stderr
+    assert "The bill was 100.00, and is metered" in done.stdout
     assert "followed for 99% of the time" in done.stdout
     left_out, day, *sums = csv.DictReader((tmp_path / "savings.csv").read_text().splitlines())
     assert (left_out["left_out"], left_out["saving"]) == (f"'{TANK} ran empty.", "")
@@ -66,4 +67,6 @@ def test_the_routes_serve_the_same_figures_and_the_report_fits_a_tablet(site):
             expect(page.get_by_role("row", name="Sun 31 May")).to_contain_text(f"{TANK} ran empty")
             assert page.locator("script, img").count() == 0
             assert page.evaluate("document.documentElement.scrollWidth") <= 768
+            tables = page.locator(".wide-table").all()
+            assert all(each.evaluate("t => t.scrollWidth <= t.clientWidth") for each in tables)
             browser.close()

@@ -24,7 +24,7 @@ function verdict(present, trial) {
   const breaches = trial.violations.slice(0, MOST_BREACHES).map(({ message }) => message);
   if (trial.violations.length > MOST_BREACHES) breaches.push(`And ${trial.violations.length - MOST_BREACHES} more.`);
   const style = `banner ${trial.feasible ? "waiting" : "degraded"}`;
-  const before = !present.feasible && make("p", {}, "Without the change, no plan was found that keeps every limit.");
+  const before = !present.feasible && make("p", {}, "Even without the change, the best plan found breaks a limit.");
   return make("div", { className: style }, make("p", {}, headline), breaches.length > 0 && list(breaches), before);
 }
 
