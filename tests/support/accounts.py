@@ -16,11 +16,6 @@ from scheduler_service.simulation.plant.truth import draw_truth
 from scheduler_service.site.model import Window
 
 
-class NoFlowMeters(Instruments):
-    def _moving(self, plant):
-        return (reading for reading in super()._moving(plant) if reading.kind != "flow")
-
-
 class PowerMeters(Instruments):
     def _moving(self, plant):
         yield from super()._moving(plant)
@@ -29,7 +24,9 @@ class PowerMeters(Instruments):
             yield Reading("power", name, float(sum(kw[pump] for pump in meter.pumps)), plant.now)
 
 
-def reported_and_true_savings(site, span, mismatch, gauges=Instruments, evaluations=60, seed=0):
+def reported_and_true_savings(
+    site, span, mismatch, gauges=Instruments, evaluations=60, seed=0, open_process=InlineWorkers
+):
     """The daemon's own figures, and those that a backtest of the same run would give."""
     longer = Window(span.start, span.end + DUE_AFTER + timedelta(minutes=10))
     truth, followed = draw_truth(site, span, mismatch, (), seed), []
@@ -42,7 +39,7 @@ def reported_and_true_savings(site, span, mismatch, gauges=Instruments, evaluati
         )
         daemon = OfflineDaemon(site, span.start, search, InlinePlanner(InlineWorkers()))
         stack.enter_context(closing(daemon))
-        accountant = Accountant(daemon.controller, daemon.writer, lambda: daemon.now, InlineWorkers)
+        accountant = Accountant(daemon.controller, daemon.writer, lambda: daemon.now, open_process)
         while advised.now < longer.end:
             followed.append(bool(daemon.drive(advised, instruments)) and not advised.overruled)
             accountant.tick()
