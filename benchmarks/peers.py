@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from epanet import toolkit as en
 
 from connectors.times import DAY_S, format_utc
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.conditions import Conditions

@@ -1,7 +1,6 @@
 from contextlib import ExitStack, closing
 
 import pytest
-from epanet import toolkit  # noqa: F401  # before wntr loads its older library of the same name
 from hypothesis import settings
 
 from scheduler_service.planning.formulation.conditions import Conditions

@@ -32,7 +32,10 @@ def init(
     check_outputs([output], [model])
     if output.exists() and not force:
         raise InputError(f"{output}: already exists. Choose another --output, or add --force.")
-    relative = Path(os.path.relpath(model.resolve(), output.resolve().parent))
+    try:
+        relative = Path(os.path.relpath(model.resolve(), output.resolve().parent))
+    except ValueError:  # on another Windows drive
+        relative = model.resolve()
     draft = draft_site(network, relative.as_posix())
     write_text(output, draft.text)
     pumps, tanks = counted(len(network.pumps), "pump"), counted(len(network.tanks), "tank")

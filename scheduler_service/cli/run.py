@@ -29,7 +29,8 @@ def run(
 ) -> None:
     """Run the daemon in the foreground, until Ctrl-C or SIGTERM. SIGHUP reloads the site."""
     hangups: list[int] = []
-    signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
+    if hasattr(signal, "SIGHUP"):  # Windows has none, and restarts instead
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     with options.stop_on_signals() as stop:
         from scheduler_service.daemon.service import Service
 

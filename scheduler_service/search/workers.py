@@ -5,17 +5,22 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from connectors.errors import InputError
+from scheduler_service.search.processes import (
+    LOWEST_PRIORITY,
+    ctrl_c_held,
+    lower_priority,
+    wait_for_end_of,
+)
 
 T = TypeVar("T")
 
-MAX_WORKERS = 256
+MAX_WORKERS = 60 if sys.platform == "win32" else 256  # Windows waits on 63 handles at most
 _QUIET_TRACKER = "ignore:resource_tracker"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -49,9 +54,7 @@ class LocalWorkers:
         # Killed workers leave semaphores that loky's tracker process removes, with a needless alarm.
         if _QUIET_TRACKER not in sys.warnoptions:
             sys.warnoptions.append(_QUIET_TRACKER)
-        # Children inherit the mask, so that Ctrl-C reaches only the parent.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
+        with ctrl_c_held():
             if self._pool is not None:
                 try:
                     return self._pool.submit(function, *arguments)
@@ -62,8 +65,6 @@ class LocalWorkers:
                 self.count, initializer=_start_worker, initargs=setup, env=_ONE_THREAD
             )
             return self._pool.submit(function, *arguments)
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def abandon(self) -> None:
         pool, self._pool = self._pool, None
@@ -95,6 +96,13 @@ class InlineWorkers:
 def inline_or_local(count: int | None, preload: str | None = None) -> Workers:
     """For work that ends by itself, where one worker is not worth a process of its own."""
     return InlineWorkers() if count == 1 else LocalWorkers(count, preload)
+
+
+def background_process() -> Workers:
+    """One process that gives way to every search."""
+    process = LocalWorkers(1)
+    process.submit(lower_priority, LOWEST_PRIORITY)  # before its job's imports
+    return process
 
 
 class DaskWorkers:
@@ -141,6 +149,5 @@ def _start_worker(parent: int, preload: str | None) -> None:
 
 def _follow_parent(parent: int) -> None:
     """A parent that is killed outright cannot tell its workers to go."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
+    wait_for_end_of(parent)
     os._exit(1)

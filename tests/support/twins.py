@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
-from epanet import toolkit as en
 
 from scheduler_service.calibration.readings.measurements import Measurements
 from scheduler_service.hydraulics.editing.scenario import Scenario, stage
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.reader import parse_network
 from scheduler_service.hydraulics.solving.simulation import Simulation
 from tests.support.sites import MONDAY

@@ -1,6 +1,5 @@
 """Run a calibration when one is due, and decide whether to adopt it. It is ticked."""
 
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
@@ -24,11 +23,10 @@ from scheduler_service.daemon.jobs.calibration import (
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import StoreError
 from scheduler_service.daemon.storage.writer import Fact, Writer
-from scheduler_service.search.workers import LocalWorkers, Workers
+from scheduler_service.search.workers import Workers, background_process
 
 _TO_CHECK_ON_SITE = ("leak", "closed", "offset", "frozen", "scale")  # kinds of finding
 _GRACE_S = 300.0  # for starting, compiling and reading the history, on a busy machine
-_NICENESS = 19  # below the searches, so that no plan waits
 _TIME_LIMITS_ALLOWED = 2
 
 
@@ -41,12 +39,6 @@ class _Job:
     deadline: float
 
 
-def _background_process() -> Workers:
-    process = LocalWorkers(1)
-    process.submit(os.nice, _NICENESS)
-    return process
-
-
 class Recalibrator:
     def __init__(
         self,
@@ -55,7 +47,7 @@ class Recalibrator:
         writer: Writer,
         publisher: Broadcast,
         clock: Clock,
-        open_process: Callable[[], Workers] = _background_process,
+        open_process: Callable[[], Workers] = background_process,
     ) -> None:
         self._models, self._controller, self._clock = models, controller, clock
         self._writer, self._publisher, self._events = writer, publisher, controller.events

@@ -10,9 +10,9 @@ from typing import Any, Generic, Protocol, TypeVar
 from connectors.errors import InputError
 from scheduler_service.daemon.jobs.replan import ReplanRequest, ReplanResult, choose_plan
 from scheduler_service.planning.optimiser import WORKER_MODULE
+from scheduler_service.search.processes import LOW_PRIORITY, LOWEST_PRIORITY, lower_priority
 from scheduler_service.search.workers import InlineWorkers, LocalWorkers, WorkerChoice, Workers
 
-_NICENESS, _LOWEST_PRIORITY = 10, 19
 _GRACE_S = 90.0
 _Result = TypeVar("_Result")
 _TIME_LIMITS_ALLOWED = 6  # the fallbacks of a replan come on top of its time limit
@@ -94,13 +94,13 @@ def _result(job: Future[_Result], deadline: float, stop: Callable[[], None]) -> 
 
 def _run_aside(work: Callable[[Any, Workers], _Result], task: object, daemon_pid: int) -> _Result:
     if os.getpid() != daemon_pid:
-        os.nice(_LOWEST_PRIORITY)
+        lower_priority(LOWEST_PRIORITY)
     return work(task, InlineWorkers())
 
 
 @cache
 def _search_workers(choice: WorkerChoice) -> Workers:
-    os.nice(_NICENESS)  # inherited: readings and advice must not wait for a search
+    lower_priority(LOW_PRIORITY)  # readings and advice must not wait for a search
     return choice.open(WORKER_MODULE)
 
 

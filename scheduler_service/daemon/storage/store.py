@@ -1,6 +1,5 @@
 """The daemon's state, in one versioned SQLite file."""
 
-import fcntl
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any
 
 from connectors.errors import InputError
 from scheduler_service.daemon.ingest.inputs import Reading
+from scheduler_service.daemon.storage.folder_lock import lock_folder
 from scheduler_service.daemon.storage.passing_fault import error_for
 from scheduler_service.daemon.storage.reader import select_readings
 from scheduler_service.daemon.storage.state_file import (
@@ -40,28 +40,26 @@ class Store:
         self.path = folder / STATE_FILE
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("a")
+            self._unlock = lock_folder(folder)
+        except BlockingIOError:
+            raise InputError(
+                f"{folder}: another daemon is already using this state. Stop it, or give this "
+                "site its own state_dir."
+            ) from None
         except OSError as error:
             raise error_for(error)(
                 f"{folder}: cannot hold the state ({error.strerror}). Choose another state_dir."
             ) from None
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._db, self.set_aside = open_state(self.path, is_durable)
-        except BlockingIOError:
-            self._lock.close()
-            raise InputError(
-                f"{folder}: another daemon is already using this state. Stop it, or give this "
-                "site its own state_dir."
-            ) from None
-        except InputError:
-            self._lock.close()
+        except BaseException:
+            self._unlock()
             raise
         self.outbox_points = int(self._db.execute("SELECT total(points) FROM outbox").fetchone()[0])
 
     def close(self) -> None:
         self._db.close()
-        self._lock.close()
+        self._unlock()
 
     def fact(self, name: str, default: Any = None) -> Any:
         row = self._db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()

@@ -3,8 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from epanet import toolkit as en
-
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.project import Project
 
 

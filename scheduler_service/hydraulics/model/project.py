@@ -9,17 +9,12 @@ import weakref
 from pathlib import Path
 from typing import Any, Self
 
-from epanet import _toolkit
-from epanet import toolkit as en
-
 from connectors.errors import InputError
 from connectors.text import WESTERN
+from scheduler_service.hydraulics.epanet import toolkit as en
+from scheduler_service.hydraulics.epanet.library import LIBRARY, native_path
 from scheduler_service.hydraulics.model.dialects import with_quotes_padded
 from scheduler_service.hydraulics.model.inp import InpFile, split_words
-
-# The wrapper's own copy of the library, for calls whose return code or speed matters.
-LIBRARY = ctypes.CDLL(_toolkit.__file__)
-FIRST_ERROR_CODE = 101  # lower codes are warnings
 
 _MAX_ID_BYTES = 31
 _MOST_ERRORS_SHOWN = 8
@@ -31,16 +26,15 @@ class Project:
 
     def __init__(self, inp: InpFile) -> None:
         self._encoding = _choose_encoding(inp)
-        self.handle: Any = en.createproject()
-        self.pointer = ctypes.c_void_p(int(self.handle))
+        self.handle = en.createproject()
         self.close = weakref.finalize(self, _delete, self.handle)
         with tempfile.TemporaryDirectory(prefix="pump-scheduler-") as folder, _PARSER_LOCK:
             copy = Path(folder, "model.inp")
             copy.write_text(with_quotes_padded(_without_file_output(inp)).text, self._encoding)
-            if code := _open(self.pointer, copy, Path(os.devnull)):
+            if code := _open(self.handle, copy, Path(os.devnull)):
                 self.close()
                 raise _explain(inp, copy, code, self._encoding)
-        LIBRARY.EN_closeH(self.pointer)
+        LIBRARY.EN_closeH(self.handle)
         en.setstatusreport(self.handle, en.NO_REPORT)
         en.setreport(self.handle, "MESSAGES NO")
         self.nodes = self._index(en.NODECOUNT, en.getnodeid)
@@ -64,9 +58,7 @@ class Project:
         return float(en.getlinkvalue(self.handle, index, code))
 
     def is_enabled(self, control: int) -> bool:
-        enabled = ctypes.c_int()
-        LIBRARY.EN_getcontrolenabled(self.pointer, control, ctypes.byref(enabled))
-        return bool(enabled.value)
+        return bool(en.getcontrolenabled(self.handle, control))
 
     def count(self, code: int) -> range:
         """The toolkit's indices for one kind of element."""
@@ -85,7 +77,7 @@ class Project:
         top = self.node_value(node, en.MAXLEVEL)
         accepted, refused = top - 1e-6, top + 1e-6
         while accepted < (middle := (accepted + refused) / 2) < refused:
-            if LIBRARY.EN_setnodevalue(self.pointer, node, en.TANKLEVEL, ctypes.c_double(middle)):
+            if LIBRARY.EN_setnodevalue(self.handle, node, en.TANKLEVEL, ctypes.c_double(middle)):
                 refused = middle
             else:
                 accepted = middle
@@ -103,14 +95,8 @@ class Project:
                     en.setlinkvalue(self.handle, index, en.PUMP_POWER, float(value))
 
 
-def error_text(code: int) -> str:
-    message = ctypes.create_string_buffer(256)
-    LIBRARY.EN_geterror(code, message, 255)
-    return message.value.decode()
-
-
-def _delete(handle: Any) -> None:
-    LIBRARY.EN_closeH(ctypes.c_void_p(int(handle)))
+def _delete(handle: ctypes.c_void_p) -> None:
+    LIBRARY.EN_closeH(handle)
     en.deleteproject(handle)
 
 
@@ -133,19 +119,18 @@ def _without_file_output(inp: InpFile) -> InpFile:
     ).with_edited("REPORT", lambda words: None if words[0].upper().startswith("FILE") else words)
 
 
-def _open(pointer: ctypes.c_void_p, model: Path, report: Path) -> int:
+def _open(handle: ctypes.c_void_p, model: Path, report: Path) -> int:
     """Parse and validate; the error code, or 0."""
-    code = LIBRARY.EN_open(pointer, os.fsencode(model), os.fsencode(report), b"")
-    code = code if code >= FIRST_ERROR_CODE else LIBRARY.EN_openH(pointer)
-    return int(code) if code >= FIRST_ERROR_CODE else 0
+    code = LIBRARY.EN_open(handle, native_path(model), native_path(report), b"")
+    code = code if code >= en.FIRST_ERROR_CODE else LIBRARY.EN_openH(handle)
+    return int(code) if code >= en.FIRST_ERROR_CODE else 0
 
 
 def _explain(inp: InpFile, copy: Path, code: int, encoding: str) -> InputError:
     """Open the model again with a report file, which alone holds the details."""
     report, handle = copy.with_suffix(".rpt"), en.createproject()
-    pointer = ctypes.c_void_p(int(handle))
-    _open(pointer, copy, report)
-    LIBRARY.EN_close(pointer)
+    _open(handle, copy, report)
+    LIBRARY.EN_close(handle)
     en.deleteproject(handle)
     lines = report.read_text(encoding, "replace").split("\n") if report.exists() else []
     faults = []
@@ -160,7 +145,7 @@ def _explain(inp: InpFile, copy: Path, code: int, encoding: str) -> InputError:
             faults.append(f"{place}: EPANET error {found[1]}: {meaning.rstrip(':')}{shown}")
             if len(faults) == _MOST_ERRORS_SHOWN:
                 break
-    faults = faults or [f"{inp.path}: EPANET {error_text(code)}"]
+    faults = faults or [f"{inp.path}: EPANET {en.error_text(code)}"]
     return InputError(
         "\n".join([*faults, "Correct the model, or export it again as an .inp file."])
     )

@@ -4,9 +4,8 @@ import math
 from pathlib import Path
 from statistics import median_high
 
-from epanet import toolkit as en
-
 from connectors.errors import InputError
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.dialects import with_modern_pump_lines
 from scheduler_service.hydraulics.model.drives import Drive, followed_links, read_drives
 from scheduler_service.hydraulics.model.inp import InpFile

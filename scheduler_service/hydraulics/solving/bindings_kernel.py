@@ -7,14 +7,14 @@ from llvmlite import binding
 from numba import types
 from numpy.typing import NDArray
 
-from scheduler_service.hydraulics.model.project import LIBRARY
+from scheduler_service.hydraulics.epanet.library import LIBRARY
 from scheduler_service.jit import inner
 
 Array = NDArray[Any]
 
 
 def bind(name: str, *arguments: Any) -> Any:
-    """Link by name, since code holding an address cannot be cached. wntr exports the same names."""
+    """Link by a name of our own, since code holding an address cannot be cached."""
     address = ctypes.cast(getattr(LIBRARY, name), ctypes.c_void_p).value
     binding.add_symbol(f"pump_scheduler_{name}", address)
     return types.ExternalFunction(f"pump_scheduler_{name}", types.intc(types.intp, *arguments))

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from epanet import toolkit as en
 
 from scheduler_service.hydraulics.analysis.topology import pressure_zones
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.drives import read_drives
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
@@ -131,7 +131,7 @@ class OpenEngine:
         self.flows_before_m3s = np.array(flows_m3s, dtype=float)  # below 0 where not known
         self.empty_state[first_outlet : self.first_peak] = np.repeat(flows_m3s, OUTLET_STATE_SIZE)
         self.arrays = compiled.Engine(
-            projects=np.array([each.pointer.value for each in self._projects], dtype=np.intp),
+            projects=np.array([each.handle.value for each in self._projects], dtype=np.intp),
             setup=np.array([setup], dtype=compiled.SETUP),
             tanks=_tanks(spec, project),
             pumps=pumps,

@@ -12,9 +12,8 @@ a run matches plain EPANET.
 from typing import Any, NamedTuple
 
 import numpy as np
-from epanet import toolkit as en
 
-from scheduler_service.hydraulics.model.project import FIRST_ERROR_CODE
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.solving.bindings_kernel import (
     Array,
     get_statistic,
@@ -180,7 +179,7 @@ def _solve(engine: Engine, case: int, settings: Array, step: int, into_step_s: i
     # Starting several pumps at once can throw EPANET far off. That rules the schedule out, but
     # iterating on keeps the rest of the run informative.
     for _ in range(_MOST_TRIES):
-        failed = run(project, engine.integer.ctypes.data) >= FIRST_ERROR_CODE
+        failed = run(project, engine.integer.ctypes.data) >= en.FIRST_ERROR_CODE
         get_statistic(project, _RELATIVE_ERROR, real.ctypes.data)
         if not failed and real[0] <= setup.accuracy:
             break

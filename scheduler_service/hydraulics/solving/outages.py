@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from epanet import toolkit as en
-
 from connectors.times import DAY_S
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.project import Project
 
 Span = tuple[int, int]  # in seconds from the start of the run

@@ -1,7 +1,6 @@
 """Read and set a reservoir's head in a running simulation."""
 
-from epanet import toolkit as en
-
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.project import Project
 

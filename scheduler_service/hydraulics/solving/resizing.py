@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from epanet import toolkit as en
 
+from scheduler_service.hydraulics.epanet import toolkit as en
+from scheduler_service.hydraulics.epanet.library import LIBRARY
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import LinkKind, Network
-from scheduler_service.hydraulics.model.project import FIRST_ERROR_CODE, LIBRARY, Project
+from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.hydraulics.solving.simulation import Floats
 
 FINE_ACCURACY = 1e-5  # the finest that an input file can ask for
@@ -58,25 +59,25 @@ class Resizable(Project):
 
     def run(self, afresh: bool) -> Iterator[int]:
         """Yield the time of each hydraulic step. Unless `afresh`, it starts from the last flows."""
-        LIBRARY.EN_initH(self.pointer, en.INITFLOW if afresh or not self.converged else 0)
+        LIBRARY.EN_initH(self.handle, en.INITFLOW if afresh or not self.converged else 0)
         self.converged = True
         for _ in range(self._most_solves):
-            failed = LIBRARY.EN_runH(self.pointer, self._seconds) >= FIRST_ERROR_CODE
+            failed = LIBRARY.EN_runH(self.handle, self._seconds) >= en.FIRST_ERROR_CODE
             if failed or not en.getstatistic(self.handle, en.RELATIVEERROR) <= self._accuracy:
                 self.converged = False
             yield (time_s := self._clock.value)
             if time_s >= self._network.times.duration_s:
                 return
-            if failed or LIBRARY.EN_nextH(self.pointer, self._seconds) or not self._clock.value:
+            if failed or LIBRARY.EN_nextH(self.handle, self._seconds) or not self._clock.value:
                 break
         self.converged = False
 
     def heads_m(self) -> Floats:
-        LIBRARY.EN_getnodevalues(self.pointer, en.HEAD, self._head_at)
+        LIBRARY.EN_getnodevalues(self.handle, en.HEAD, self._head_at)
         return self._head * self._units.m_per_length
 
     def flows_m3s(self) -> Floats:
-        LIBRARY.EN_getlinkvalues(self.pointer, en.FLOW, self._flow_at)
+        LIBRARY.EN_getlinkvalues(self.handle, en.FLOW, self._flow_at)
         return self._flow * self._units.m3s_per_flow
 
     def linear_law(self, name: str, flow_m3s: float, loss_m: float) -> tuple[float, float, float]:

@@ -7,19 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from epanet import toolkit as en
 from numpy.typing import NDArray
 
 from connectors.times import DAY_S
 from scheduler_service.hydraulics.editing.controls import ValveState
+from scheduler_service.hydraulics.epanet import toolkit as en
+from scheduler_service.hydraulics.epanet.library import LIBRARY
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Link, LinkKind, Network, Tank
-from scheduler_service.hydraulics.model.project import (
-    FIRST_ERROR_CODE,
-    LIBRARY,
-    Project,
-    error_text,
-)
+from scheduler_service.hydraulics.model.project import Project
 from scheduler_service.hydraulics.solving.outages import PumpOutages, Span
 
 Floats = NDArray[np.float64]
@@ -144,8 +140,8 @@ class Simulation(Project):
 
     def solve(self) -> Instant:
         time_s = ctypes.c_long()
-        if (code := LIBRARY.EN_runH(self.pointer, ctypes.byref(time_s))) >= FIRST_ERROR_CODE:
-            raise SolverError(f"EPANET {error_text(code)}")
+        if (code := LIBRARY.EN_runH(self.handle, ctypes.byref(time_s))) >= en.FIRST_ERROR_CODE:
+            raise SolverError(f"EPANET {en.error_text(code)}")
         head_m = self._node_values(en.HEAD) * self._units.m_per_length
         outflow_m3s = self._node_values(en.DEMAND) * self._units.m3s_per_flow
         depth_m = head_m - self._elevation_m
@@ -216,7 +212,7 @@ class Simulation(Project):
 
     def _node_values(self, code: int) -> Floats:
         values = np.empty(len(self.nodes))
-        LIBRARY.EN_getnodevalues(self.pointer, code, ctypes.c_void_p(values.ctypes.data))
+        LIBRARY.EN_getnodevalues(self.handle, code, ctypes.c_void_p(values.ctypes.data))
         return values
 
     def _pump_values(self, code: int) -> Floats:

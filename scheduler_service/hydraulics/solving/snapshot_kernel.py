@@ -1,10 +1,9 @@
 """Compiled solving of many single instants of one open project."""
 
 import numpy as np
-from epanet import toolkit as en
 from numba import types
 
-from scheduler_service.hydraulics.model.project import FIRST_ERROR_CODE
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.solving.bindings_kernel import (
     Array,
     bind,
@@ -72,7 +71,7 @@ def solve_rows(
                 )
         solved = False
         for _ in range(_MOST_TRIES):
-            failed = run(project, scratch.ctypes.data) >= FIRST_ERROR_CODE
+            failed = run(project, scratch.ctypes.data) >= en.FIRST_ERROR_CODE
             get_statistic(project, _RELATIVE_ERROR, scratch.ctypes.data)
             solved = not failed and scratch[0] <= accuracy
             if solved:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from epanet import toolkit as en
 
 from scheduler_service.hydraulics.editing.controls import release_links
 from scheduler_service.hydraulics.editing.demand import assign_patterns
 from scheduler_service.hydraulics.editing.plant import with_head_curves
+from scheduler_service.hydraulics.epanet import toolkit as en
 from scheduler_service.hydraulics.model.inp import InpFile, join_words
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.project import Project
@@ -109,7 +109,7 @@ class SnapshotSolver:
         rows[:, self._head_columns] /= self._m_per_length
         results = np.empty((len(rows), len(self._outputs)))
         compiled.solve_rows(
-            self._project.pointer.value or 0,
+            self._project.handle.value or 0,
             self._inputs,
             self._applied,
             rows,

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from epanet import toolkit as en
 
 from connectors.times import DAY_S
+from scheduler_service.hydraulics.epanet import toolkit as en
+from scheduler_service.hydraulics.epanet.library import LIBRARY
 from scheduler_service.hydraulics.model.inp import InpFile
 from scheduler_service.hydraulics.model.network import Network
-from scheduler_service.hydraulics.model.project import FIRST_ERROR_CODE, LIBRARY, error_text
 from scheduler_service.hydraulics.solving.simulation import Floats, Simulation, SolverError
 
 MOST_DAYS = 60
@@ -147,7 +147,7 @@ class _AgeRun(Simulation):
     def _call(self, function: str) -> int:
         """The seconds that it reports. The wrapper would turn EPANET's warnings into Python's."""
         seconds = ctypes.c_long()
-        code = getattr(LIBRARY, function)(self.pointer, ctypes.byref(seconds))
-        if code >= FIRST_ERROR_CODE:
-            raise SolverError(f"EPANET {error_text(code)}")
+        code = getattr(LIBRARY, function)(self.handle, ctypes.byref(seconds))
+        if code >= en.FIRST_ERROR_CODE:
+            raise SolverError(f"EPANET {en.error_text(code)}")
         return seconds.value

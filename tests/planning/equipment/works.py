@@ -1,11 +1,10 @@
 """The village with a second source, and a run in plain EPANET that shares no code with a plan."""
 
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
-from epanet import toolkit as en
 
+from scheduler_service.hydraulics.epanet import toolkit as en
 from tests.support.sites import VILLAGE
 
 
@@ -54,18 +53,17 @@ min_turnover = "20%"
 def run_in_epanet(path):
     """Each hydraulic step of an LPS model: its time and length, and flows, powers and pressures."""
     project, rows = en.createproject(), []
-    en.open(project, str(path), str(path.with_suffix(".rpt")), "")
+    en.open(project, path, path.with_suffix(".rpt"))
     links = {en.getlinkid(project, n + 1): n + 1 for n in range(en.getcount(project, en.LINKCOUNT))}
     nodes = {en.getnodeid(project, n + 1): n + 1 for n in range(en.getcount(project, en.NODECOUNT))}
     en.openH(project)
     en.initH(project, 0)
-    with warnings.catch_warnings(action="ignore"):
-        while not rows or rows[-1]["seconds"]:
-            row = {"time_s": en.runH(project)}
-            for key, code in (("lps", en.FLOW), ("kw", en.ENERGY), ("setting", en.SETTING)):
-                row |= {f"{key}_{k}": en.getlinkvalue(project, n, code) for k, n in links.items()}
-            row |= {f"head_{k}": en.getnodevalue(project, n, en.HEAD) for k, n in nodes.items()}
-            rows.append(row | {"seconds": en.nextH(project)})
+    while not rows or rows[-1]["seconds"]:
+        row = {"time_s": en.runH(project)}
+        for key, code in (("lps", en.FLOW), ("kw", en.ENERGY), ("setting", en.SETTING)):
+            row |= {f"{key}_{k}": en.getlinkvalue(project, n, code) for k, n in links.items()}
+        row |= {f"head_{k}": en.getnodevalue(project, n, en.HEAD) for k, n in nodes.items()}
+        rows.append(row | {"seconds": en.nextH(project)})
     en.closeH(project)
     en.deleteproject(project)
     return SimpleNamespace(**{key: np.array([row[key] for row in rows]) for key in rows[0]})

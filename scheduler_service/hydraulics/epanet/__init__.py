@@ -1,0 +1,1 @@
+"""The EPANET library and its C interface."""

@@ -1,0 +1,122 @@
+"""The codes of EPANET's C interface that are used here, grouped as in its epanet2_enums.h."""
+
+# Node property
+ELEVATION = 0
+INITQUAL = 4
+TANKLEVEL = 8
+DEMAND = 9
+HEAD = 10
+PRESSURE = 11
+QUALITY = 12
+TANKDIAM = 17
+VOLCURVE = 19
+MINLEVEL = 20
+MAXLEVEL = 21
+CANOVERFLOW = 26
+
+# Link property
+DIAMETER = 0
+LENGTH = 1
+ROUGHNESS = 2
+MINORLOSS = 3
+INITSTATUS = 4
+INITSETTING = 5
+FLOW = 8
+STATUS = 11
+SETTING = 12
+ENERGY = 13
+LINKPATTERN = 15
+PUMP_STATE = 16
+PUMP_POWER = 18
+PUMP_HCURVE = 19
+PUMP_ECURVE = 20
+PUMP_ECOST = 21
+PUMP_EPAT = 22
+
+# Time parameter
+DURATION = 0
+HYDSTEP = 1
+PATTERNSTEP = 3
+PATTERNSTART = 4
+REPORTSTEP = 5
+RULESTEP = 7
+STARTTIME = 10
+HTIME = 11
+QTIME = 12
+
+# Analysis statistic
+RELATIVEERROR = 1
+
+# Count type
+NODECOUNT = 0
+LINKCOUNT = 2
+PATCOUNT = 3
+CONTROLCOUNT = 5
+RULECOUNT = 6
+
+# Node type
+JUNCTION = 0
+RESERVOIR = 1
+TANK = 2
+
+# Link type
+CVPIPE = 0
+PIPE = 1
+PUMP = 2
+PRV = 3
+PSV = 4
+PBV = 5
+FCV = 6
+GPV = 8
+
+# Pump state type
+PUMP_CLOSED = 2
+
+# Flow units
+GPM = 1
+LPS = 5
+CMH = 8
+
+# Demand model
+PDA = 1
+
+# Option
+TRIALS = 0
+ACCURACY = 1
+DEMANDMULT = 4
+HEADLOSSFORM = 7
+GLOBALEFFIC = 8
+GLOBALPRICE = 9
+GLOBALPATTERN = 10
+DEMANDCHARGE = 11
+SP_GRAVITY = 12
+SP_VISCOS = 13
+UNBALANCED = 14
+DEMANDPATTERN = 23
+PRESS_UNITS = 25
+
+# Control type
+TIMER = 2
+TIMEOFDAY = 3
+
+# Init hyd option
+NOSAVE = 0
+INITFLOW = 10
+
+# Status report
+NO_REPORT = 0
+
+# Rule object
+R_NODE = 6
+R_LINK = 7
+
+# Rule status
+R_IS_OPEN = 1
+R_IS_CLOSED = 2
+R_IS_ACTIVE = 3
+
+# Special values
+FALSE = 0
+SET_CLOSED = -10000000000.0
+SET_OPEN = 10000000000.0
+TRUE = 1
