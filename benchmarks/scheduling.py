@@ -2,7 +2,7 @@
 
 python -m benchmarks.scheduling DATA OUTPUT [--seeds 10] [--peer-seeds 3] [--cases a,b]
 
-DATA holds cases/, networks/, prices/ and tools/referee.py, which judges every plan.
+DATA holds cases/, networks/ and prices/. The referee judges every plan.
 """
 
 import argparse
@@ -51,7 +51,7 @@ class Result:
 
 
 def judge(data: Path, site: Path, *plan: Path) -> dict:
-    command = [sys.executable, data / "tools/referee.py", site, *plan]
+    command = [sys.executable, "-m", "benchmarks.referee", site, *plan]
     return json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
 
 

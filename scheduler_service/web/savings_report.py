@@ -44,7 +44,9 @@ def month_rows(savings: Savings) -> list[list[str]]:
     for row in (*savings.months, savings.total):
         charges = [_amount(row.demand_charge), _amount(row.own_demand_charge)] * has_charges
         days = str(row.days_counted), str(row.days_left_out)
-        month = "Total" if row is savings.total else f"{date.fromisoformat(f'{row.period}-01'):%b %Y}"
+        month = (
+            "Total" if row is savings.total else f"{date.fromisoformat(f'{row.period}-01'):%b %Y}"
+        )
         rows.append([month, *_amounts(row), *charges, *days])
     return rows
 
@@ -60,7 +62,9 @@ def day_tables(days: Sequence[SavingsRow], with_basis: bool = True) -> dict[str,
                 {
                     "day": f"{date.fromisoformat(day.period):%a %d %b}",
                     "left_out": day.left_out,
-                    "amounts": _with_stored_water(_amounts(day), _amount(day.storage_adjustment, "+")),
+                    "amounts": _with_stored_water(
+                        _amounts(day), _amount(day.storage_adjustment, "+")
+                    ),
                     "bar": (day.saving or 0) / most,
                     "basis": [day.bill_basis, day.demand_basis] * with_basis,
                     "notes": ", ".join(str(numbers[note]) for note in day.notes)
@@ -86,7 +90,10 @@ def savings_report(site: Site, savings: Savings, now: datetime) -> str:
         "savings.html",
         name=site.name,
         savings=savings,
-        ends=[f"{date.fromisoformat(day.period):%a %d %b %Y}" for day in savings.days[-1:] + savings.days[:1]],
+        ends=[
+            f"{date.fromisoformat(day.period):%a %d %b %Y}"
+            for day in savings.days[-1:] + savings.days[:1]
+        ],
         now=now.astimezone(site.zone),
         style="waiting" if saving is None else "ok" if saving >= 0 else "degraded",
         headline=headline(savings),

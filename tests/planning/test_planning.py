@@ -2,10 +2,12 @@ import json
 import subprocess
 import sys
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
 import scheduler_service
+from benchmarks import referee as referee_module
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.site.load import load_site
 from tests.support.sites import EXAMPLE, MONDAY, SHARED, VILLAGE, make_site, needs_shared
@@ -130,7 +132,7 @@ def test_the_referee_accepts_the_plan_and_its_cost(tmp_path, solve, case):
     site_path = SHARED / f"cases/{case}.toml"
     plan = solve(load_site(site_path), 30 if case == "ltown" else 600)
     (plan_path := tmp_path / "plan.json").write_text(plan.to_json())
-    referee = [sys.executable, SHARED / "tools/referee.py", site_path, plan_path]
+    referee = [sys.executable, Path(referee_module.__file__), site_path, plan_path]
     verdict = json.loads(
         subprocess.run(referee, capture_output=True, cwd=tmp_path, check=False).stdout
     )

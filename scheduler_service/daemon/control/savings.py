@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -24,20 +23,13 @@ from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.billing import BillingNews
 from scheduler_service.planning.results.savings import Day
-from scheduler_service.search.workers import LocalWorkers, Workers
+from scheduler_service.search.workers import Workers, background_process
 
 log = logging.getLogger(__name__)
 
 DUE_AFTER = timedelta(minutes=20)  # the day's last readings are in, and the daily plan is made
-_NICENESS = 19  # below the searches
 _TIME_LIMIT_S = 3600
 _MOST_TRIES, _TRY_AGAIN_AFTER = 3, timedelta(minutes=30)
-
-
-def _low_priority_process() -> Workers:
-    process = LocalWorkers(1)
-    process.submit(os.nice, _NICENESS)  # before the job's imports
-    return process
 
 
 @dataclass(frozen=True)
@@ -56,7 +48,7 @@ class Accountant:
         controller: Controller,
         writer: Writer,
         clock: Clock,
-        open_process: Callable[[], Workers] = _low_priority_process,
+        open_process: Callable[[], Workers] = background_process,
     ) -> None:
         self._controller, self._writer, self._clock = controller, writer, clock
         self._open_process, self._recorder = open_process, DayRecorder(controller, writer)
