@@ -1,4 +1,4 @@
-"""Bands in a tariff file: which hours, days and seasons each claims, with no gap or overlap."""
+"""Price periods (`bands`) in a tariff file: the times that each claims, with no gap or overlap."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -174,8 +174,8 @@ class Almanac:
             when = f"{hours} on {'holiday' if kind == HOLIDAY else WEEKDAYS[kind].title()}s"
             when += f" from {day:%m-%d}" if self.seasons else ""
             if not numbers:
-                cure = "Extend a band, or add one with only a price for all other times"
-                raise self.file.error(keys, f"no band covers {when}. {cure}")
-            names = " and ".join(repr(bands[n].name or f"band {n + 1}") for n in numbers)
+                cure = "Extend one, or add one with only a price for all other times"
+                raise self.file.error(keys, f"no price period covers {when}. {cure}")
+            names = " and ".join(repr(bands[n].name or f"price period {n + 1}") for n in numbers)
             raise self.file.error((*keys, numbers[-1]), f"{names} overlap at {when}. Shorten one")
         return tuple(prices)

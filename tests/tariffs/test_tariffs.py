@@ -52,8 +52,8 @@ def test_bands_are_on_the_local_clock():
 @pytest.mark.parametrize(
     ("second", "message"),
     [
-        ('hours = "08:00-23:00"', "no band covers 07:00-08:00 on Mondays"),
-        ('hours = "06:30-23:00"', "line 5.*'night' and 'band 2' overlap at 06:30-07:00"),
+        ('hours = "08:00-23:00"', "no price period covers 07:00-08:00 on Mondays"),
+        ('hours = "06:30-23:00"', "line 5.*'night' and 'price period 2' overlap at 06:30-07:00"),
         ('hours = "7-23"', "line 7.*not a clock time"),
         ('days = "mon-fry"', "not a day of the week"),
         ('seasons = "summer"', "not under .seasons."),
@@ -177,7 +177,7 @@ def test_every_example_reads_and_says_that_it_is_one(path):
         ("currency = 'USD'\nprices = '{examples}/uk_spot_prices.csv'", "USD and GBP"),
         (
             "price_per_kwh = 1\n[[layers]]\nbands = [{{hours = '00:00-16:30', price_per_kwh = 1}}]",
-            "no band covers 16:30-24:00",
+            "no price period covers 16:30-24:00",
         ),
     ],
 )
