@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from scheduler_service.hydraulics.solving.agreement import CrossCheck
+
 Mode = Literal["planned", "best_effort", "handed_back"]
 ValveState = Literal["open", "closed"] | float  # a number is a setting, in the model's unit
 
@@ -203,6 +205,7 @@ class Plan(_Part):
     pressures: Pressures | None = None
     demand_lps: list[float] = Field(default_factory=list)  # the mean in each step, less any wells
     search: Search
+    cross_check: CrossCheck | None = None  # a replay in wntr's solver, where one was asked for
 
     @property
     def step_starts(self) -> list[datetime]:
