@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 PRODUCT := $(VENV)/.product
 READY := $(VENV)/.development
+PEERS := $(VENV)/.peers
 
-.PHONY: demo test test-long test-wheel lint install
+.PHONY: benchmark demo test test-long test-wheel lint install
 
 demo: $(PRODUCT)
 	$(BIN)/pump-scheduler demo
@@ -27,6 +28,10 @@ test-wheel: $(READY)
 	TESTED_COMMAND="$(CURDIR)/dist/env/bin/pump-scheduler" $(BIN)/pytest -n 3 \
 		tests/docs tests/daemon/test_main_job.py -k "commands_work or published_plan"
 
+# On the networks inside wntr and our own. Leave the machine alone while it runs.
+benchmark: $(PEERS)
+	$(BIN)/python -m benchmarks benchmark-results
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -42,4 +47,8 @@ $(PRODUCT): pyproject.toml requirements-dev.txt
 
 $(READY): $(PRODUCT)
 	$(PIP) --requirement requirements-dev.txt
+	touch $@
+
+$(PEERS): $(READY) benchmarks/requirements.txt
+	$(PIP) --constraint requirements-dev.txt --requirement benchmarks/requirements.txt
 	touch $@

@@ -1,6 +1,6 @@
 """Backtest four networks on the default plant, and a worn C-Town for the steadiness of its plans.
 
-python -m benchmarks.backtest DATA OUTPUT [--days 14] [--seeds 3] [--networks NAME ...]
+python -m benchmarks.backtest OUTPUT [--days 14] [--seeds 3] [--networks NAME ...]
 
 With --calibration-gain, a worn plant is run with calibration on and off instead. Each plan then has a
 number of evaluations, so that the result does not depend on the machine.
@@ -15,10 +15,11 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from benchmarks import data
+from benchmarks.cases import write_case
 from benchmarks.measuring import COMMAND
 from tests.support import sites
 
-ROOT = Path(__file__).parents[1]
 # Seconds for each simulated day of one service, and the time between regular replans.
 CASES = {"ctown": (40, "4h"), "example": (13, "4h"), "van_zyl": (13, "3h"), "net3": (17, "3h")}
 WORN = "worn_ctown"
@@ -44,18 +45,19 @@ GAIN_PLANT = (
 )
 
 
-def write_site(data: Path, output: Path, name: str) -> Path:
+def write_site(output: Path, name: str) -> Path:
     """The scheduling case, at the default hydraulic step and with prices for every day."""
     if name == "example":
-        return ROOT / "scheduler_service/example/site.toml"
+        return data.EXAMPLE / "site.toml"
     if name == VILLAGE:
         return sites.write_site(output, VILLAGE_SITE)
     case, replan_every = ("ctown", "1h") if name == WORN else (name, CASES[name][1])
-    text = (data / f"cases/{case}.toml").read_text().replace('"../', f'"{data.resolve()}/')
+    text = write_case(case, output).read_text("utf-8")
     text = re.sub(r"verify_step.*", "", text)
-    text = re.sub(r"tariff = .*", f'tariff = "{ROOT}/tariffs/examples/three_band.toml"', text)
+    tariff = (data.ROOT / "tariffs/examples/three_band.toml").as_posix()
+    text = re.sub(r"tariff = .*", f"tariff = '{tariff}'", text)
     if name == WORN:
-        text = text.replace('[tanks."*"]', '[tanks."*"]\nmin_level = "10%"')
+        text = text.replace("[tanks.'*']", "[tanks.'*']\nmin_level = '10%'")
         text = text.replace("[planning]", '[planning]\ntime_limit = "2s"')
     (path := output / f"{name}.toml").write_text(
         f'{text}\n[service]\nreplan_every = "{replan_every}"\n'
@@ -175,7 +177,6 @@ def print_table(rows: list[dict[str, str]]) -> None:
 
 def parse_arguments() -> argparse.Namespace:
     parser, names = argparse.ArgumentParser(description=__doc__), [WORN, *CASES]
-    parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--networks", nargs="+", choices=[*names, VILLAGE])
     parser.add_argument("--days", type=float, default=14)
@@ -198,7 +199,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main(given: argparse.Namespace) -> None:
     given.output.mkdir(parents=True, exist_ok=True)
-    paths = {name: write_site(given.data, given.output, name) for name in given.networks}
+    paths = {name: write_site(given.output, name) for name in given.networks}
     if given.calibration_gain:
         print_calibration_gain(given, paths)
         return

@@ -1,6 +1,6 @@
 """Calibration on the Apulian data, and on twins whose truth is known.
 
-python -m benchmarks.calibration DATA [auto] [twins] [city]
+python -m benchmarks.calibration [auto] [twins] [city]
 """
 
 import sys
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import data
 from scheduler_service.calibration.calibrator import calibrate
 from scheduler_service.calibration.fitting.fitter import FitOptions
 from scheduler_service.calibration.fitting.forward import Forward
@@ -36,21 +37,21 @@ def site_of(inp: InpFile, settings: str = "") -> Site:
         return load_site(path)
 
 
-def apulian(data: Path, algorithm: str, seed: int, settings: str) -> Calibration:
+def apulian(algorithm: str, seed: int, settings: str) -> Calibration:
     """From C = 100 and multipliers of 1."""
-    inp = InpFile.read(data / "calibration/apulian.inp").with_lines("PATTERNS", ["DM 1"])
+    inp = InpFile.read(data.require("calibration/apulian.inp")).with_lines("PATTERNS", ["DM 1"])
     site = site_of(
         inp.with_edited("PIPES", lambda words: [*words[:5], "100", *words[6:]]), settings
     )
-    measured = read_measurements(site, data / "calibration/apulian_measurements.csv")
+    measured = read_measurements(site, data.require("calibration/apulian_measurements.csv"))
     return calibrate(site, measured, FitOptions(algorithm=algorithm, seed=seed)).result
 
 
-def auto(data: Path) -> None:
-    apulian(data, "auto", 0, "")  # loads the compiled code
+def auto() -> None:
+    apulian("auto", 0, "")  # loads the compiled code
     print("| Least multiplier | MAPE | Runs | Seconds |\n|--:|--:|--:|--:|")
     for least in (0.5, 0.3):
-        result = apulian(data, "auto", 0, f"multiplier_bounds = [{least}, 1.5]")
+        result = apulian("auto", 0, f"multiplier_bounds = [{least}, 1.5]")
         print(
             f"| {least} | {result.all_data.mape_after:.5f} | {result.evaluations} | {result.elapsed_s} |"
         )
@@ -120,9 +121,9 @@ def print_twin_header() -> None:
     print("|---|---|" + "--:|" * 6)
 
 
-def twins(data: Path) -> None:
+def twins() -> None:
     print_twin_header()
-    modena = InpFile.read(data / "sizing/modena.inp").with_lines("PATTERNS", [f"day {DAY}"])
+    modena = InpFile.read(data.require("sizing/modena.inp")).with_lines("PATTERNS", [f"day {DAY}"])
     modena = modena.with_setting("OPTIONS", "Pattern", "day").with_setting(
         "TIMES", "Pattern Timestep", "1:00"
     )
@@ -131,15 +132,15 @@ def twins(data: Path) -> None:
     )  # the file's demands are the peak
     for each_pipe in (False, True):
         twin("Modena", modena, 15, each_pipe, 0)
-        twin("C-Town", InpFile.read(data / "networks/ctown.inp"), 20, each_pipe, 0)
+        twin("C-Town", InpFile.read(data.require("networks/ctown.inp")), 20, each_pipe, 0)
 
 
-def city(data: Path) -> None:
+def city() -> None:
     print_twin_header()
-    twin("Net6", InpFile.read(data / "networks/net6.inp"), 40, False, 0)
+    twin("Net6", InpFile.read(data.require("networks/net6.inp")), 40, False, 0)
 
 
 if __name__ == "__main__":
     for part in (auto, twins, city):
-        if part.__name__ in sys.argv[2:] or len(sys.argv) == 2:
-            part(Path(sys.argv[1]).resolve())
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,13 +1,14 @@
 """Plan with and without a demand charge in view, and bill both plans with it.
 
-python -m benchmarks.demand_charge DATA
+python -m benchmarks.demand_charge
 """
 
-import sys
 import tempfile
 from contextlib import closing
 from pathlib import Path
 
+from benchmarks import data
+from benchmarks.cases import write_case
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.optimiser import WORKER_MODULE
 from scheduler_service.planning.planner import plan_site
@@ -15,18 +16,20 @@ from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import LocalWorkers
 from scheduler_service.site.load import load_site
 
-EXAMPLE = Path(__file__).parents[1] / "scheduler_service/example/site.toml"
+EXAMPLE = data.EXAMPLE / "site.toml"
 PRICE_PER_KW = 10.0
 _UNSEEN = 1e-9  # the peak is reported, but does not steer the search
 
 
-def main(data: Path) -> None:
-    cases = {"example": EXAMPLE} | {n: data / f"cases/{n}.toml" for n in ("van_zyl", "ctown")}
+def main() -> None:
     print("| Case | Demand charge | Peak, kW | Energy cost | Whole bill |\n|---|---|--:|--:|--:|")
     with (
         closing(LocalWorkers(None, WORKER_MODULE)) as pool,
         tempfile.TemporaryDirectory() as folder,
     ):
+        cases = {"example": EXAMPLE} | {
+            n: write_case(n, Path(folder)) for n in ("van_zyl", "ctown")
+        }
         for name, path in cases.items():
             for label, price in (("ignored", _UNSEEN), ("planned for", PRICE_PER_KW)):
                 tariff = Path(folder, "tariff.toml")
@@ -51,4 +54,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -1,16 +1,16 @@
 """Score day-ahead forecasts on rolling days, beside repeating last week.
 
-python -m benchmarks.forecast DATA [--days 20]
+python -m benchmarks.forecast [--days 20]
 """
 
 import argparse
 import time
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from benchmarks import data
 from connectors.public_holidays import Holidays
 from connectors.tables.series import Calendar, TimeTable
 from scheduler_service.forecasting.forecaster import forecast
@@ -22,11 +22,10 @@ _FIRST_DAY, _SPAN_DAYS = date(2022, 1, 12), 345
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
     parser.add_argument("--days", type=int, default=20)
     arguments = parser.parse_args()
     history, weather = (
-        TimeTable(arguments.data / f"demand/{name}.csv", Calendar(ROME), "").series()
+        TimeTable(data.require(f"demand/{name}.csv"), Calendar(ROME), "").series()
         for name in ("inflow", "weather")
     )
     truth = [dict(zip(series.times, series.values, strict=True)) for series in history]

@@ -1,6 +1,6 @@
 """The papers' algorithms, over as many runs and evaluations as their papers used.
 
-python -m benchmarks.papers DATA [calibration] [sizing] [elsewhere]
+python -m benchmarks.papers [calibration] [sizing] [elsewhere]
 
 `elsewhere` runs them on networks that played no part in choosing their settings.
 """
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import data
 from benchmarks.calibration import apulian, site_of
 from benchmarks.sizing import holds_on_replay
 from scheduler_service.calibration.calibrator import calibrate
@@ -74,9 +75,9 @@ def spread(values: list[float], form: str) -> list[str]:
     return [format(summary(values), form) for summary in (min, statistics.mean, max)]
 
 
-def size(data: Path, name: str, algorithm: str, evaluations: int, seed: int) -> tuple[float, int]:
+def size(name: str, algorithm: str, evaluations: int, seed: int) -> tuple[float, int]:
     """The cost, infinite unless a replay bears it out, and the evaluations that it took."""
-    stem = data / "sizing" / name
+    stem = data.require(f"sizing/{name}.inp").with_suffix("")
     network, limits = read_network(Path(f"{stem}.inp")), Path(f"{stem}_limits.csv")
     problem = SizingProblem(
         network,
@@ -94,25 +95,25 @@ def size(data: Path, name: str, algorithm: str, evaluations: int, seed: int) -> 
     return done.design.cost if is_valid else math.inf, done.design.search.best_after
 
 
-def calibration(data: Path) -> None:
+def calibration() -> None:
     show("Algorithm", "Evaluations", "Best", "Mean", "Worst", "On target", "Paper's best")
     print("|---|" + "--:|" * 6)
     for name, published in _PAPERS_MAPE.items():
         for algorithm in variants(name):
-            results = (apulian(data, algorithm, seed, _EACH_PIPE) for seed in range(10))
+            results = (apulian(algorithm, seed, _EACH_PIPE) for seed in range(10))
             mapes = [result.all_data.mape_after for result in results]
             hits = sum(mape <= max(published, _NEAR_FLOOR_MAPE) for mape in mapes)
             evaluations = f"{CALIBRATION_ALGORITHMS[algorithm].evaluations:,}"
             show(algorithm, evaluations, *spread(mapes, ".4f"), f"{hits} of 10", published)
 
 
-def sizing(data: Path) -> None:
+def sizing() -> None:
     show("Network", "Algorithm", "Best", "Mean", "Worst", "On target", "Best after", "Paper's best")
     print("|---|---|" + "--:|" * 6)
     for study in _STUDIES:
         for algorithm in variants(study.algorithm):
             runs = [
-                size(data, study.network, algorithm, study.evaluations, seed)
+                size(study.network, algorithm, study.evaluations, seed)
                 for seed in range(study.runs)
             ]
             costs = [cost for cost, _ in runs]
@@ -121,9 +122,9 @@ def sizing(data: Path) -> None:
             show(study.network, algorithm, *spread(costs, ",.0f"), hits, after, study.published)
 
 
-def twin_mape(data: Path, algorithm: str, seed: int) -> float:
+def twin_mape(algorithm: str, seed: int) -> float:
     """Fossolo over a day, with five exact gauges and a meter. A perfect fit scores 0."""
-    inp = InpFile.read(data / "sizing/fossolo.inp").with_lines("PATTERNS", [f"day {DAY}"])
+    inp = InpFile.read(data.require("sizing/fossolo.inp")).with_lines("PATTERNS", [f"day {DAY}"])
     inp = inp.with_setting("OPTIONS", "Pattern", "day")
     inp = inp.with_setting("OPTIONS", "Demand Multiplier", "0.4")  # the file's are the peak
     site = site_of(inp.with_setting("TIMES", "Pattern Timestep", "1:00"), _EACH_PIPE)
@@ -142,22 +143,22 @@ def twin_mape(data: Path, algorithm: str, seed: int) -> float:
     return calibrate(site, measured, options).result.all_data.mape_after
 
 
-def elsewhere(data: Path) -> None:
+def elsewhere() -> None:
     """The mean cost of GoYang's designs, and the MAPE of one fit to Fossolo."""
     show("Network", "Algorithm", "Result")
     print("|---|---|--:|")
     seeds = range(_ELSEWHERE_RUNS)
     for algorithm in ("auto", *SIZING_ALGORITHMS):
-        costs = [size(data, "goyang", algorithm, _ELSEWHERE_EVALUATIONS, s)[0] for s in seeds]
+        costs = [size("goyang", algorithm, _ELSEWHERE_EVALUATIONS, s)[0] for s in seeds]
         show("goyang", algorithm, f"{statistics.mean(costs):,.0f}")
     for algorithm in CALIBRATION_ALGORITHMS:
-        show("fossolo", algorithm, f"{twin_mape(data, algorithm, seed=0):.4f}")
+        show("fossolo", algorithm, f"{twin_mape(algorithm, seed=0):.4f}")
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (calibration, sizing, elsewhere)}
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
+    if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
-    for chosen in sys.argv[2:] or parts:
-        parts[chosen](Path(sys.argv[1]).resolve())
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
         print()

@@ -1,15 +1,15 @@
 """Calibration of pumps, tanks and valves, lying sensors and leaks, on twins whose truth is known.
 
-python -m benchmarks.plant_calibration DATA [plant] [liars] [leaks] [--seeds N] [--networks NAME ...]
+python -m benchmarks.plant_calibration [plant] [liars] [leaks] [--seeds N] [--networks NAME ...]
 """
 
 import argparse
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks import data
 from benchmarks.calibration import site_of
 from scheduler_service.calibration.calibrator import Calibrated, calibrate
 from scheduler_service.calibration.fitting.fitter import FitOptions
@@ -188,12 +188,11 @@ def leaks(sites: dict[str, Site], seeds: range) -> Iterator[str]:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (plant, liars, leaks)}
     parser = argparse.ArgumentParser()
-    parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--networks", nargs="+", default=["ctown", "net3"])
     given = parser.parse_args()
-    models = {n: site_of(InpFile.read(given.data / f"networks/{n}.inp")) for n in given.networks}
+    models = {n: site_of(InpFile.read(data.network(n))) for n in given.networks}
     for part in given.parts:
         for line in parts[part](models, range(given.seeds)):
             print(line, flush=True)

@@ -1,6 +1,6 @@
 """Compare the savings that the daemon reports with the truth of a simulated plant.
 
-python -m benchmarks.savings DATA NETWORK [--days 5] [--seed 0] [--trip] [--exact] [--state FOLDER]
+python -m benchmarks.savings NETWORK [--days 5] [--seed 0] [--trip] [--exact] [--state FOLDER]
 
 The plant is the backtest's default, but trips only if asked. Calibration is off, so the model stays
 as wrong as it starts. The plant has every meter; its days are then worked out again with fewer.
@@ -60,7 +60,6 @@ def cells(reported: Savings, true: Savings) -> dict[str, str]:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
     parser.add_argument("network", choices=[VILLAGE, *CASES])
     parser.add_argument("--days", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
@@ -80,7 +79,7 @@ def main(given: argparse.Namespace) -> None:
             return super().submit(job, request)
 
     with tempfile.TemporaryDirectory() as folder:
-        site = load_site(write_site(given.data, Path(folder), given.network))
+        site = load_site(write_site(Path(folder), given.network))
         service = {"state_dir": given.state or folder, "replan_every_s": 6 * 3600}
         site = replace(
             site,

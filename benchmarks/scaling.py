@@ -1,10 +1,9 @@
 """Longer horizons, shorter steps, warm starts and skeletonised models.
 
-python -m benchmarks.scaling DATA
+python -m benchmarks.scaling
 """
 
 import json
-import sys
 import tempfile
 import time
 from contextlib import chdir
@@ -13,26 +12,28 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import data
+from benchmarks.cases import write_case
 from benchmarks.measuring import PLAN_COMMAND, Measured, run_measured
 from benchmarks.peers import load_problem
 from scheduler_service.hydraulics.model.reader import read_network
 from scheduler_service.hydraulics.solving.simulation import replay
 from scheduler_service.planning.plan import Plan
 
-_TARIFF = Path(__file__).parents[1] / "tariffs/examples/three_band.toml"
+_TARIFF = data.ROOT / "tariffs/examples/three_band.toml"
 
 
-def plan_ctown(data: Path, folder: Path, settings: str, *flags: object) -> tuple[Plan, Measured]:
-    site, path = folder / "site.toml", folder / "plan.json"
+def plan_ctown(folder: Path, settings: str, *flags: object) -> tuple[Plan, Measured]:
+    site, path, ctown = folder / "site.toml", folder / "plan.json", data.network("ctown")
     site.write_text(
-        f"network = '{data}/networks/ctown.inp'\ntariff = '{_TARIFF}'\n[min_pressure]\n'*' = 0\n"
+        f"network = '{ctown}'\ntariff = '{_TARIFF}'\n[min_pressure]\n'*' = 0\n"
         f"[pumps.'*']\nmax_starts = 4\n[tanks.'*']\nmay_fill = true\n{settings}"
     )
     run = run_measured([*PLAN_COMMAND, site, "--json", path, *flags])
     return Plan.model_validate(json.loads(path.read_text())), run
 
 
-def horizons(data: Path, folder: Path) -> None:
+def horizons(folder: Path) -> None:
     print("| C-Town horizon | Step | First valid, s | Saving | Peak MB |\n|---|---|--:|--:|--:|")
     for horizon, step in (
         ("24h", "2h"),
@@ -43,9 +44,7 @@ def horizons(data: Path, folder: Path) -> None:
         ("168h", "5min"),
     ):
         settings = f"[planning]\nstart = 2026-06-01\nhorizon = '{horizon}'\nstep = '{step}'"
-        plan, run = plan_ctown(
-            data, folder, settings, "--time-limit", 10 if horizon == "24h" else 30
-        )
+        plan, run = plan_ctown(folder, settings, "--time-limit", 10 if horizon == "24h" else 30)
         saving = (
             f"{plan.baseline.saving_percent}%" if plan.feasible and plan.baseline else "none valid"
         )
@@ -55,10 +54,10 @@ def horizons(data: Path, folder: Path) -> None:
         )
 
 
-def warm_start(data: Path, folder: Path) -> None:
+def warm_start(folder: Path) -> None:
     """Replan an hour on, with every tank 10 cm below its predicted level."""
     grid = "[planning]\nstep = '30min'\nstart = "
-    first, _ = plan_ctown(data, folder, f"{grid}2026-06-01", "--time-limit", 10)
+    first, _ = plan_ctown(folder, f"{grid}2026-06-01", "--time-limit", 10)
     (previous := folder / "previous.json").write_text(first.to_json())
     levels = "".join(
         f"[tanks.{name}]\ninitial_level = {max(0.05, tank.level_m[2] - 0.1)}\nend_level = {tank.level_m[0]}\n"
@@ -66,18 +65,18 @@ def warm_start(data: Path, folder: Path) -> None:
     )
     start = (first.start + timedelta(hours=1)).isoformat()
     plan, _ = plan_ctown(
-        data, folder, f"{levels}{grid}{start}", "--time-limit", 10, "--previous", previous
+        folder, f"{levels}{grid}{start}", "--time-limit", 10, "--previous", previous
     )
     print(
         f"\nWarm C-Town replan: feasible {plan.feasible}, first valid after {plan.search.first_valid_s} s"
     )
 
 
-def skeleton(data: Path, folder: Path) -> None:
+def skeleton(folder: Path) -> None:
     """How much faster, and how far off, a skeleton of Net6 runs with all else equal."""
     import wntr
 
-    problem = load_problem(data / "cases/net6.toml")
+    problem = load_problem(write_case("net6", folder))
     full = problem.network
     (path := folder / "net6.inp").write_text(
         full.inp.with_setting("TIMES", "Duration", "24:00")
@@ -103,8 +102,7 @@ def skeleton(data: Path, folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        data_folder = Path(sys.argv[1]).resolve()
-        horizons(data_folder, Path(scratch))
-        warm_start(data_folder, Path(scratch))
+        horizons(Path(scratch))
+        warm_start(Path(scratch))
         with chdir(scratch):  # wntr writes its scratch files here
-            skeleton(data_folder, Path(scratch))
+            skeleton(Path(scratch))

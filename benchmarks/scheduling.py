@@ -1,12 +1,13 @@
 """Run the scheduling cases over seeds beside their peers, and write the tables and the plot.
 
-python -m benchmarks.scheduling DATA OUTPUT [--seeds 10] [--peer-seeds 3] [--cases a,b]
+python -m benchmarks.scheduling OUTPUT [--seeds 10] [--peer-seeds 3] [--cases a,b]
 
-DATA holds cases/, networks/ and prices/. The referee judges every plan.
+The referee judges every plan. Cases whose files this machine lacks are named and left out.
 """
 
 import argparse
 import json
+import math
 import re
 import subprocess
 import sys
@@ -16,22 +17,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
 
-from benchmarks.extra_cases import write_extra_cases
+from benchmarks.cases import CASES, write_case
 from benchmarks.measuring import PLAN_COMMAND, run_measured
 
-# Time limit in seconds, and the cost to reach.
-TARGETS = {
-    "simple_fsd_21": (5, 155.10), "simple_fsd_22": (5, 159.08), "simple_fsd_23": (5, 172.40),
-    "simple_fsd_24": (5, 181.69), "simple_fsd_25": (5, 147.84),
-    "anytown_1": (20, 390_025), "anytown_2": (20, 360_841), "anytown_3": (20, 357_554),
-    "van_zyl": (10, 322.07), "van_zyl_15min": (20, 320.50), "net3": (10, 222.94),
-    "net3_spot": (20, -500.54), "ltown": (10, 5.93), "ctown": (20, 546.74), "net6": (100, 4391),
-    "simple_vsd_21": (10, 147.68), "simple_vsd_22": (10, 152.71), "simple_vsd_23": (10, 165.39),
-    "simple_vsd_24": (10, 172.06), "simple_vsd_25": (10, 140.57),
-    "van_zyl_speeds": (20, 313.35), "net3_speeds": (20, 159.49), "net3_sources": (20, 1266.42),
-    "ctown_valve": (60, 546.74), "ctown_speeds": (60, 546.74),
-}  # fmt: skip
-_LONG_S = 60  # from this limit on, cases get three seeds at most, and their peers only on request
+_LONG_S = 60  # from this limit on, cases get fewer seeds, and their peers only on request
 _PEERS = ("ga", "bitabc", "pymoo")
 
 
@@ -50,12 +39,12 @@ class Result:
     history: list[tuple[float, float]]
 
 
-def judge(data: Path, site: Path, *plan: Path) -> dict:
+def judge(site: Path, *plan: Path) -> dict:
     command = [sys.executable, "-m", "benchmarks.referee", site, *plan]
     return json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
 
 
-def run_once(data: Path, site: Path, method: str, limit_s: float, seed: int) -> Result:
+def run_once(site: Path, method: str, limit_s: float, seed: int) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "plan.json")
         command = [
@@ -73,7 +62,7 @@ def run_once(data: Path, site: Path, method: str, limit_s: float, seed: int) -> 
         if method == "pymoo":
             command = [sys.executable, "-m", "benchmarks.peers", site, limit_s, seed, path]
         run = run_measured(command)
-        search, verdict = json.loads(path.read_text())["search"], judge(data, site, path)
+        search, verdict = json.loads(path.read_text())["search"], judge(site, path)
     progress = re.findall(r"([\d.]+) s .* best valid cost ([-\d,.]+)", run.errors)
     history = [(float(at_s), float(cost.replace(",", ""))) for at_s, cost in progress]
     cost, rate = verdict["cost"] if verdict["valid"] else None, search["evaluations"] / run.wall_s
@@ -92,19 +81,14 @@ def run_once(data: Path, site: Path, method: str, limit_s: float, seed: int) -> 
     )
 
 
-def runs(
-    data: Path, folder: Path, options: argparse.Namespace
-) -> Iterator[tuple[Path, str, float, int]]:
-    """The site, method, time limit and number of seeds of each row."""
-    for case, (limit_s, _) in TARGETS.items():
-        site, is_long = data / f"cases/{case}.toml", limit_s >= _LONG_S
-        limit_s = min(limit_s, options.longest)
-        yield site, "auto", limit_s, min(options.seeds, 3) if is_long else options.seeds
-        has_peers = case in options.peer_cases if options.peer_cases else not is_long
-        for peer in _PEERS if has_peers else ():
-            yield site, peer, limit_s, options.peer_seeds
-    for site, limit_s in write_extra_cases(data, folder).items():
-        yield site, "auto", limit_s, options.extra_seeds
+def runs(name: str, options: argparse.Namespace) -> Iterator[tuple[str, float, int]]:
+    """The method, time limit and number of seeds of each of a case's rows."""
+    case = CASES[name]
+    limit_s, is_long = min(case.limit_s, options.longest), case.limit_s >= _LONG_S
+    seeds = min(options.seeds, options.long_seeds) if is_long else options.seeds
+    yield "auto", limit_s, options.extra_seeds if case.target is None else seeds
+    if name in options.peer_cases if options.peer_cases else case.target and not is_long:
+        yield from ((peer, limit_s, options.peer_seeds) for peer in _PEERS)
 
 
 def _meets(cost: float | None, target: float) -> bool:
@@ -130,7 +114,7 @@ def table(results: list[Result], own_costs: dict[str, float]) -> str:
     for case, method in dict.fromkeys((result.case, result.method) for result in results):
         group = [result for result in results if (result.case, result.method) == (case, method)]
         costs = sorted((r.cost for r in group), key=lambda cost: (cost is None, cost))
-        target = TARGETS[case][1] if case in TARGETS else None
+        target = CASES[case].target
         firsts = [
             r.first_valid_s for r in group if r.cost is not None and r.first_valid_s is not None
         ]
@@ -157,11 +141,15 @@ def plot(results: list[Result], path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    cases = [c for c in TARGETS if any(r.case == c and r.method != "auto" for r in results)]
-    figure = Figure(figsize=(13, 2.9 * (len(cases) // 4 + 1)), layout="constrained")
+    with_peers = {result.case for result in results if result.method != "auto"}
+    if not (cases := [c for c in CASES if c in with_peers and CASES[c].target]):
+        return
+    columns = min(len(cases), 3)
+    rows = math.ceil(len(cases) / columns)
+    figure = Figure(figsize=(4 * columns, 2.9 * rows + 0.6), layout="constrained")
     styles = {"auto": ("C0", "-"), "ga": ("C1", "-."), "bitabc": ("C2", ":"), "pymoo": ("C3", "")}
     for number, case in enumerate(cases, start=1):
-        axes, target = figure.add_subplot(len(cases) // 4 + 1, 4, number), TARGETS[case][1]
+        axes, target = figure.add_subplot(rows, columns, number), CASES[case].target
         for result in (r for r in results if r.case == case and r.cost is not None):
             times_s, costs = zip(*result.history, (result.wall_s, result.cost), strict=True)
             colour, line = styles[result.method]
@@ -185,38 +173,51 @@ def plot(results: list[Result], path: Path) -> None:
     figure.legend(
         keys,
         styles,
-        loc="lower right",
-        bbox_to_anchor=(0.9, 0.1),
+        loc="outside lower center",
+        ncols=len(styles),
         title="best valid plan of each run",
     )
     figure.savefig(path, dpi=90)
 
 
-def main() -> None:
+def parse_arguments() -> argparse.Namespace:
+    def names(text: str) -> list[str]:
+        if unknown := set(text.split(",")) - set(CASES):
+            raise argparse.ArgumentTypeError(f"no case {min(unknown)}; choose from {list(CASES)}")
+        return text.split(",")
+
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--long-seeds", type=int, default=3, help=f"from {_LONG_S} s on")
     parser.add_argument("--peer-seeds", type=int, default=3)
     parser.add_argument("--extra-seeds", type=int, default=1, help="for cases without a target")
-    parser.add_argument("--peer-cases", type=lambda text: text.split(","))
+    parser.add_argument("--peer-cases", type=names)
     parser.add_argument("--longest", type=int, default=300, help="cap on a time limit, in seconds")
-    parser.add_argument("--cases", type=lambda text: text.split(","))
-    options = parser.parse_args()
-    data, output, results, own_costs = options.data.resolve(), options.output, [], {}
+    parser.add_argument("--cases", type=names, default=list(CASES))
+    return parser.parse_args()
+
+
+def main(options: argparse.Namespace) -> None:
+    output, results, own_costs = options.output, [], {}
     output.mkdir(parents=True, exist_ok=True)
-    van_zyl = data / "cases/van_zyl.toml"
-    run_measured([*PLAN_COMMAND, van_zyl, "--max-evaluations", 30_000])  # compiles, if need be
-    speed = subprocess.check_output([sys.executable, "-m", "benchmarks.speed", van_zyl], text=True)
-    with tempfile.TemporaryDirectory() as folder:
-        for site, method, limit_s, seeds in runs(data, Path(folder), options):
-            if options.cases is None or site.stem in options.cases:
-                own_costs.setdefault(site.stem, judge(data, site)["cost"])
-                results += [run_once(data, site, method, limit_s, seed) for seed in range(seeds)]
-                (output / "scheduling.md").write_text(f"{table(results, own_costs)}\n\n{speed}")
+    if left_out := [name for name in options.cases if CASES[name].missing]:
+        print(f"Left out, for want of their files: {', '.join(left_out)}.", file=sys.stderr)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        # The first search on a machine compiles, which no measured run should pay for.
+        run_measured([*PLAN_COMMAND, write_case("net1", folder), "--max-evaluations", 3000])
+        for name in (name for name in options.cases if name not in left_out):
+            site = write_case(name, folder)
+            own_costs[name] = judge(site)["cost"]
+            for method, limit_s, seeds in runs(name, options):
+                print(f"{name}: {method}, {seeds} x {limit_s:g} s", file=sys.stderr)
+                results += [run_once(site, method, limit_s, seed) for seed in range(seeds)]
+                (output / "scheduling.md").write_text(table(results, own_costs) + "\n")
                 (output / "scheduling.json").write_text(json.dumps([asdict(r) for r in results]))
+    print(table(results, own_costs))
     plot(results, output / "cost-against-time.png")
 
 
 if __name__ == "__main__":
-    main()
+    main(parse_arguments())

@@ -1,8 +1,9 @@
 """Size the published networks with `auto`, and replay every design in plain EPANET.
 
-python -m benchmarks.sizing DATA [CASE ...]
+python -m benchmarks.sizing [CASE ...] [--seeds N]
 """
 
+import argparse
 import csv
 import json
 import math
@@ -10,17 +11,23 @@ import re
 import signal
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks import data
 from benchmarks.measuring import COMMAND, run_measured
 from scheduler_service.hydraulics.epanet import toolkit as en
+from scheduler_service.hydraulics.model.inp import InpFile
 from tests.support.trees import write_tree
 
 TREE_PIPES, TREE_SEEDS = 1000, 5
+# Alperovits and Shamir 1977: the cost of a metre, by diameter in inches.
+_TWO_LOOP_COSTS = {
+    1: 2, 2: 5, 3: 8, 4: 11, 6: 16, 8: 23, 10: 32, 12: 50, 14: 60, 16: 90, 18: 130, 20: 170,
+    22: 300, 24: 550,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,19 @@ class Run:
     cost: float  # infinite unless the replay bears it out
     best_after: int
     wall_s: float
+
+
+def write_two_loop(folder: Path) -> Path:
+    """wntr's copy holds the best design, so every pipe is set back to the widest size."""
+    stem = folder / "two_loop"
+    model = InpFile.read(data.WNTR / "tests/networks_for_testing/Todini_Fig2_optCost_CMH.inp")
+    model = model.with_edited("PIPES", lambda words: [*words[:4], "609.6", *words[5:]])
+    sizes = [f"{25.4 * inches:.1f},{cost}" for inches, cost in _TWO_LOOP_COSTS.items()]
+    limits = [f"{node},30" for node in range(2, 8)]
+    Path(f"{stem}.inp").write_text(model.text)
+    Path(f"{stem}_catalogue.csv").write_text("\n".join(["diameter_mm,cost_per_m", *sizes]))
+    Path(f"{stem}_limits.csv").write_text("\n".join(["node,min_pressure_m", *limits]))
+    return stem
 
 
 def holds_on_replay(model: Path, limits: Path) -> bool:
@@ -116,17 +136,25 @@ def time_trees() -> str:
     )
 
 
-def main(data: Path, names: list[str]) -> None:
+def main(names: list[str], most_seeds: int, folder: Path) -> None:
     print("| Case | On target | Best | Mean | Worst | Evaluations | Longest, s |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for name in names or CASES:
-        case, stem = CASES[name], data / "sizing" / name
-        stop_at = case.target * case.is_best_known
+    for name in names:
+        if name == "two_loop":
+            stem = write_two_loop(folder)
+        else:
+            stem = data.require(f"sizing/{name}.inp").with_suffix("")
+        case = CASES[name]
+        stop_at, seeds = case.target * case.is_best_known, range(min(case.seeds, most_seeds))
         timed = ["--time-limit", case.limit_s, "--seed"]
-        runs = [run(stem, case, [*timed, seed], stop_at) for seed in range(case.seeds)]
-        print(row(name, case, runs), flush=True)
+        print(row(name, case, [run(stem, case, [*timed, s], stop_at) for s in seeds]), flush=True)
     print(f"\n{time_trees()}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--seeds", type=int, default=10)
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        main(given.cases, given.seeds, Path(scratch))

@@ -1,10 +1,11 @@
 """Candidates scored in a second on one core, against the loops that it replaces.
 
-python -m benchmarks.speed SITE
+python -m benchmarks.speed CASE
 """
 
 import math
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.cases import write_case
 from benchmarks.peers import ToolkitLoop, load_problem, wntr_loop
 from connectors.times import DAY_S
 from scheduler_service.planning.optimiser.algorithms.population import PopulationStrategy
@@ -87,4 +89,5 @@ def table(site_path: Path) -> str:
 
 
 if __name__ == "__main__":
-    print(table(Path(sys.argv[1])))
+    with tempfile.TemporaryDirectory() as folder:
+        print(table(write_case(sys.argv[1], Path(folder))))
