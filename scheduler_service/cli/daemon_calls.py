@@ -73,5 +73,5 @@ def noun_of(site: "Site", link: str) -> str:
 def _user() -> str | None:
     try:
         return getpass.getuser()
-    except (OSError, KeyError):  # an account without a name, as in some containers
+    except (OSError, KeyError, ImportError):  # a nameless account, in a container or on Windows
         return None
