@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.planning.plan import Plan, PumpPlan
 from scheduler_service.planning.results.equipment_wording import (
     licence_words,
@@ -88,7 +89,7 @@ def source_charts(axis: Axis, plan: Plan) -> list[Chart]:
     units = axis.site.network.units
     return [
         axis.step_chart(
-            f"{axis.site.node_label(name)}, {units.flow}",
+            f"{axis.site.node_label(name)}, {flow_label(units.flow)}",
             [*plan.step_starts, plan.expires_at],
             [lps / 1000 / units.m3s_per_flow for lps in source.flow_lps],
         )

@@ -1,4 +1,4 @@
-"""Pump runs over price bands, and tank levels inside theirs, against the site's clock."""
+"""Pump runs over price periods, and tank levels inside their bands, against the site's clock."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ class Axis:
             if pump.bars:
                 bars.insert(0, ("planned", "".join(map(self._bar, pump.bars))))
                 said += [f"{bar.words} {self.words(*bar.span)}" for bar in pump.bars[:12]]
-            paths = [*self._bands(pump.prices), *marks, *bars, *now]
+            paths = [*self._price_shades(pump.prices), *marks, *bars, *now]
             pumps.append(Row(pump.name, paths, pump.note, "; ".join(said) or "does not run"))
         styles = {style for row in pumps for style, data in row.paths if data}
         return Timeline(
@@ -138,17 +138,17 @@ class Axis:
         height = round(6 * bar.height, 2)
         return self._boxes([bar.span], round(8 - height, 2), height) if height else ""
 
-    def _bands(self, prices: Sequence[Price]) -> list[tuple[str, str]]:
+    def _price_shades(self, prices: Sequence[Price]) -> list[tuple[str, str]]:
         """The darker, the dearer: above a quarter and above two thirds of the prices' range."""
         low, high = (pick((p.per_kwh for p in prices), default=0) for pick in (min, max))
-        bands = []
+        shades = []
         for style, share in (("medium", 0.2), ("dear", 0.67)):
             spans: list[Span] = []
             for price in (p for p in prices if p.per_kwh > low + share * (high - low)):
                 start = spans.pop()[0] if spans and spans[-1][1] == price.start else price.start
                 spans.append((start, price.end))
-            bands.append((style, self._boxes(spans, 0, 10)))
-        return bands
+            shades.append((style, self._boxes(spans, 0, 10)))
+        return shades
 
     def _price_row(
         self,
@@ -164,7 +164,7 @@ class Axis:
             line += f"{'L' if price.start == reached else 'M'}{self._x(price.start)} {y}H{self._x(price.end)}"
             reached = price.end
         note = f"{least:.3g} to {most:.3g} per kWh" if least < most else f"{most:.3g} per kWh"
-        return Row(name, [*self._bands(prices), *under, ("price", line), *over], note, note)
+        return Row(name, [*self._price_shades(prices), *under, ("price", line), *over], note, note)
 
     def _ticks(self, most: int) -> list[tuple[datetime, str]]:
         length_h = (self.end - self.start) / timedelta(hours=1)

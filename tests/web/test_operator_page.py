@@ -218,8 +218,8 @@ def test_trends_set_the_readings_beside_the_plan(page, works):
     for route, value in (("pressure/Farm", 31.5), ("flow/A", 48), ("power/site", 33)):
         works.scada.send(f"in/{route}", value)
     open_tab(page, "trends")
-    titles = ["The whole network, LPS (not measured)", "The whole site, kW", "Farm, m"]
-    titles += ["Town, m (not measured)", f"{INTAKE}, LPS", "B, LPS (not measured)"]
+    titles = ["The whole network, L/s (not measured)", "The whole site, kW", "Farm, m"]
+    titles += ["Town, m (not measured)", f"{INTAKE}, L/s", "B, L/s (not measured)"]
     expect(page.locator("#trend-charts figcaption")).to_have_text(titles)
     farm = works.get("page/trends")["groups"]["Critical pressures"][0]
     assert {*farm["measured"]} == {None, 31.5}

@@ -9,6 +9,7 @@ from scheduler_service.calibration.wording import (
     pump_rows,
     sensor_rows,
 )
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.planning.results.equipment_wording import state_words
 from scheduler_service.web.equipment import Table
 from scheduler_service.web.operator.state import Json, OperatorState
@@ -64,7 +65,7 @@ def _shown(state: OperatorState, reading: Json) -> str:
         case "pressure":
             return units.show_pressure(value)
         case "flow":
-            return f"{value / 1000 / units.m3s_per_flow:,.1f} {units.flow}"
+            return f"{value / 1000 / units.m3s_per_flow:,.1f} {flow_label(units.flow)}"
         case "pump":
             return "on" if value else "off"
         case "speed":
@@ -79,7 +80,7 @@ def _forecast_words(state: OperatorState) -> str:
     forecast, units = state.status["forecast"], state.site.network.units
     words = f"The demand forecast {_SOURCES[forecast['source']]}."
     if forecast["error_percent"] is not None:
-        mae = f"{forecast['mae_lps'] / 1000 / units.m3s_per_flow:,.1f} {units.flow}"
+        mae = f"{forecast['mae_lps'] / 1000 / units.m3s_per_flow:,.1f} {flow_label(units.flow)}"
         words += f" Its mean error is {mae}, and over six hours it seldom errs by more than "
         words += f"{forecast['error_percent']:g}%."
     return words

@@ -7,6 +7,7 @@ import numpy as np
 from connectors.errors import list_some
 from connectors.times import HOUR_S
 from scheduler_service.hydraulics.analysis.balance import Area, balance_areas
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.hydraulics.solving.simulation import Floats
 from scheduler_service.planning.formulation.problem import CUT_OFF_M
 from scheduler_service.site.meters import SITE_METER
@@ -70,13 +71,18 @@ def _demands(site: Site, predicted: Predictions, hours: Measured) -> Iterator[Js
     is_whole = bool(areas) and served <= frozenset().union(*(area.junctions for area in areas))
     whole = np.sum(found, axis=0) if is_whole else None
     yield _chart(
-        f"The whole network, {units.flow}", units.m3s_per_flow, predicted.demand_m3s, whole
+        f"The whole network, {flow_label(units.flow)}",
+        units.m3s_per_flow,
+        predicted.demand_m3s,
+        whole,
     )
     if len(areas) > 1 or not is_whole:
         for area, m3s in zip(areas, found, strict=True):
             around = list_some(map(site.node_label, area.tanks), 3) or min(area.junctions)
             expected = predicted.area_demand_m3s(area.junctions)
-            yield _chart(f"Around {around}, {units.flow}", units.m3s_per_flow, expected, m3s)
+            yield _chart(
+                f"Around {around}, {flow_label(units.flow)}", units.m3s_per_flow, expected, m3s
+            )
 
 
 def _balance_m3s(site: Site, area: Area, hours: Measured) -> Floats:
@@ -99,7 +105,9 @@ def _flows(site: Site, predicted: Predictions, measured: Measured) -> Iterator[J
         return not any(np.nan_to_num(m3s).any() for m3s in flows[link] if m3s is not None)
 
     for link in sorted(links, key=lambda name: (is_idle(name), name not in metered)):
-        yield _chart(f"{site.link_label(link)}, {units.flow}", units.m3s_per_flow, *flows[link])
+        yield _chart(
+            f"{site.link_label(link)}, {flow_label(units.flow)}", units.m3s_per_flow, *flows[link]
+        )
 
 
 def _pressures(site: Site, predicted: Predictions, measured: Measured) -> Iterator[Json]:
