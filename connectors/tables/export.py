@@ -3,6 +3,9 @@
 import csv
 import io
 from collections.abc import Iterable
+from datetime import datetime, tzinfo
+
+from connectors.times import format_utc
 
 FORMULA_MARKS = ("=", "+", "-", "@")
 
@@ -11,6 +14,13 @@ def format_csv(rows: Iterable[Iterable[object]]) -> str:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return out.getvalue()
+
+
+def format_time(moment: datetime, zone: tzinfo | None) -> str:
+    """In UTC, or on a zone's clock with the offset, which tells the repeated hour of autumn apart."""
+    if zone is None:
+        return format_utc(moment)
+    return moment.astimezone(zone).isoformat(timespec="seconds")
 
 
 def _inert(cell: object) -> object:

@@ -42,8 +42,8 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
-def seconds(default: str) -> typer.models.OptionInfo:
-    text = f"Wall time for the whole command. {default}"
+def seconds(default: str, of: str = "the whole command") -> typer.models.OptionInfo:
+    text = f"Wall time for {of}. {default}"
     return typer.Option(parser=_parse_seconds, metavar="SECONDS", help=text)
 
 
@@ -74,6 +74,10 @@ Cluster = Annotated[
 ]
 Start = Annotated[
     str | None, typer.Option(metavar="TIME", help="An ISO date and time, HH:MM or now.")
+]
+Local = Annotated[
+    bool,
+    typer.Option("--local", help="Write the CSV in the model's units and on the site's clock."),
 ]
 DateOrder = Annotated[
     str | None,

@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -29,11 +30,19 @@ def plan(
     csv_path: Annotated[
         Path | None, options.file("--csv", "Write a table with a row for each step.")
     ] = None,
+    local: options.Local = False,
     inp_path: Annotated[
         Path | None, options.file("--inp", "Write the model with the schedule as controls.")
     ] = None,
     report: options.Report = None,
     why: Annotated[bool, typer.Option("--why", help="Say why each run is planned.")] = False,
+    cross_check: Annotated[
+        bool,
+        typer.Option("--cross-check", help="Replay the plan in wntr's solver, and compare."),
+    ] = False,
+    cross_check_limit: Annotated[
+        float | None, options.seconds("Default: 120.", "the cross-check, after the search")
+    ] = None,
     start: options.Start = None,
     tariff: options.TariffPath = None,
     previous: Annotated[
@@ -47,6 +56,10 @@ def plan(
     cluster: options.Cluster = None,
 ) -> None:
     """Find the cheapest safe schedule. Ctrl-C returns the best one so far."""
+    if local and csv_path is None:
+        raise InputError("--local: changes only the table. Add --csv FILE.")
+    if cross_check_limit is not None and not cross_check:
+        raise InputError("--cross-check-limit: there is no cross-check. Add --cross-check.")
     # The workers load their code while this process loads its own.
     choice = WorkerChoice(worker_count, cluster)
     with options.stop_on_signals() as stop, closing(choice.open(WORKER_MODULE)) as workers:
@@ -74,7 +87,10 @@ def plan(
                 on_progress=on_progress,
             )
             planned = plan_site(site, conditions, search_options, workers, now)
-        _write(planned, json_path, csv_path, inp_path)
+        _write_schedule(planned, site if local else None, csv_path, inp_path)
+        if cross_check:
+            planned = _cross_checked(site, planned, cross_check_limit, stop)
+        options.write_output(json_path, planned.plan.to_json(indent=2) + "\n")
         if report is not None:
             options.write_output(report, _report(site, planned))
     print_plan(planned.plan, site, sys.stderr if Path("-") in outputs else sys.stdout, why)
@@ -100,8 +116,19 @@ def _report(site: "Site", planned: "Planned") -> str:
     return plan_report(site, planned.plan, runs)
 
 
-def _write(
-    planned: "Planned", json_path: Path | None, csv_path: Path | None, inp_path: Path | None
+def _cross_checked(
+    site: "Site", planned: "Planned", limit_s: float | None, stop: Event
+) -> "Planned":
+    from scheduler_service.planning.results.cross_check import TIME_LIMIT_S, cross_check
+
+    limit_s = limit_s or TIME_LIMIT_S
+    print(f"Cross-checking in wntr for up to {limit_s:g} s (Ctrl-C to skip)", file=sys.stderr)
+    check = cross_check(site.network, planned.model, planned.plan.start, limit_s, stop.is_set)
+    return replace(planned, plan=planned.plan.model_copy(update={"cross_check": check}))
+
+
+def _write_schedule(
+    planned: "Planned", local_to: "Site | None", csv_path: Path | None, inp_path: Path | None
 ) -> None:
     from scheduler_service.planning.results.export import plan_csv
 
@@ -109,6 +136,5 @@ def _write(
     if not planned.plan.feasible:
         warning = "NOT FEASIBLE: this schedule breaks the site's limits."
         model = model.with_lines("TITLE", [warning, *model.lines("TITLE")])
-    options.write_output(json_path, planned.plan.to_json(indent=2) + "\n")
-    options.write_output(csv_path, plan_csv(planned.plan))
+    options.write_output(csv_path, plan_csv(planned.plan, local_to))
     options.write_output(inp_path, model.text, model.code_page)

@@ -12,6 +12,7 @@ from connectors.errors import counted
 from scheduler_service.cli.terminal import printable
 from scheduler_service.planning.naming import on_clock
 from scheduler_service.planning.plan import Plan
+from scheduler_service.planning.results.cross_check_wording import cross_check_words
 from scheduler_service.planning.results.equipment_wording import (
     openings,
     source_words,
@@ -74,6 +75,8 @@ def summary(plan: Plan, site: Site) -> Iterator[str]:
         f"Search: {search.algorithm}, {search.evaluations:,} evaluations in "
         f"{search.elapsed_s:.1f} s, stopped by {search.stopped_by}."
     )
+    for number, line in enumerate(cross_check_words(plan, site)):
+        yield f"- {line}" if number else line
     yield from (f"Note: {warning}" for warning in plan.warnings)
 
 

@@ -5,6 +5,10 @@ from datetime import datetime, timedelta
 
 from connectors.errors import counted
 from scheduler_service.planning.plan import Plan, PumpPlan
+from scheduler_service.planning.results.cross_check_wording import (
+    cross_check_table,
+    cross_check_words,
+)
 from scheduler_service.planning.results.equipment_wording import speed_words
 from scheduler_service.planning.results.freshness import Freshness
 from scheduler_service.planning.results.wording import costs, money, pressure_words
@@ -35,6 +39,8 @@ def plan_report(site: Site, plan: Plan, freshness: Mapping[str, Freshness]) -> s
         plan=plan,
         start=plan.start.astimezone(site.zone),
         costs=[*costs(plan), *pressure_words(plan, site)],
+        cross_check=list(cross_check_words(plan, site)),
+        level_differences=cross_check_table(plan, site),
         timeline=axis.timeline(planned_rows(site, plan)),
         tanks=[axis.tank_chart(name, [("after", predicted(plan, name))]) for name in plan.tanks],
         pumps=rows,

@@ -13,6 +13,10 @@ class LevelDifference(BaseModel, frozen=True):
     time: datetime
     tolerance_m: float  # up to this, they count as agreeing
 
+    @property
+    def agrees(self) -> bool:
+        return abs(self.difference_m) <= self.tolerance_m
+
 
 class CrossCheck(BaseModel, frozen=True):
     outcome: Literal["agrees", "differs", "not_run"]
@@ -20,4 +24,8 @@ class CrossCheck(BaseModel, frozen=True):
     tanks: dict[str, LevelDifference] = Field(default_factory=dict)
     epanet_energy_kwh: float | None = None
     wntr_energy_kwh: float | None = None
-    notes: list[str] = Field(default_factory=list)  # what a difference means, and what may cause it
+    notes: list[str] = Field(default_factory=list)  # what may cause a difference
+
+
+def not_run(reason: str) -> CrossCheck:
+    return CrossCheck(outcome="not_run", reason=reason)

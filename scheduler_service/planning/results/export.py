@@ -1,10 +1,14 @@
 """A plan as a table."""
 
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 
-from connectors.tables.export import format_csv
-from connectors.times import format_utc
+from connectors.tables.export import format_csv, format_time
+from scheduler_service.hydraulics.model.export_units import export_units
 from scheduler_service.planning.plan import Plan, PumpPlan
+from scheduler_service.site.model import Site
+
+Column = Sequence[datetime | str | float]
 
 
 def running_shares(plan: Plan, pump: PumpPlan) -> list[float]:
@@ -17,14 +21,34 @@ def running_shares(plan: Plan, pump: PumpPlan) -> list[float]:
     return shares
 
 
-def plan_csv(plan: Plan) -> str:
-    """A row for each step, with the tank levels at its start and at its end."""
-    columns = dict(_columns(plan))
-    return format_csv([list(columns), *zip(*columns.values(), strict=True)])
+def plan_csv(plan: Plan, site: Site | None = None) -> str:
+    """`plan_columns` as CSV."""
+    columns, zone = plan_columns(plan, site), site.zone if site else None
+    rows = (
+        [format_time(cell, zone) if isinstance(cell, datetime) else cell for cell in row]
+        for row in zip(*columns.values(), strict=True)
+    )
+    return format_csv([list(columns), *rows])
 
 
-def _columns(plan: Plan) -> Iterator[tuple[str, Sequence[str | float]]]:
-    times = [format_utc(moment) for moment in (*plan.step_starts, plan.expires_at)]
+def plan_columns(plan: Plan, site: Site | None = None) -> dict[str, Column]:
+    """A value for each step, with the tank levels at its start and at its end.
+
+    They are in metres, L/s and UTC. Given the site, they are in its model's units and on its clock.
+    """
+    return dict(_columns(plan, site))
+
+
+def _columns(plan: Plan, site: Site | None) -> Iterator[tuple[str, Column]]:
+    held, wanted = export_units(None), export_units(site.network.units if site else None)
+
+    def measured(name: str, quantity: str, values: list[float]) -> tuple[str, Column]:
+        unit, si_per_unit = wanted[quantity]
+        factor = held[quantity][1] / si_per_unit
+        return f"{name} [{unit}]", [round(value * factor, 6) for value in values]
+
+    zone = site.zone if site else UTC
+    times = [moment.astimezone(zone) for moment in (*plan.step_starts, plan.expires_at)]
     yield "start", times[:-1]
     yield "end", times[1:]
     for name, pump in plan.pumps.items():
@@ -36,16 +60,16 @@ def _columns(plan: Plan) -> Iterator[tuple[str, Sequence[str | float]]]:
     else:
         yield from ((f"price_per_kwh:{name}", values) for name, values in prices.items())
     for name, tank in plan.tanks.items():
-        yield f"level:{name} [m]", tank.level_m[:-1]
-        yield f"end_level:{name} [m]", tank.level_m[1:]
+        yield measured(f"level:{name}", "level", tank.level_m[:-1])
+        yield measured(f"end_level:{name}", "level", tank.level_m[1:])
     for name, pump in plan.pumps.items():
         if pump.speeds is not None:
             yield f"speed:{name}", pump.speeds
-            yield f"flow:{name} [L/s]", pump.flow_lps
-            yield f"discharge_pressure:{name} [m]", pump.discharge_pressure_m
+            yield measured(f"flow:{name}", "flow", pump.flow_lps)
+            yield measured(f"discharge_pressure:{name}", "pressure", pump.discharge_pressure_m)
     for name, valve in plan.valves.items():
         yield f"valve:{name}", valve.states
     for name, source in plan.sources.items():
-        yield f"source:{name} [L/s]", source.flow_lps
+        yield measured(f"source:{name}", "flow", source.flow_lps)
     if not plan.feasible:
         yield "warning", ["NOT FEASIBLE"] * (len(times) - 1)

@@ -1,0 +1,1 @@
+"""A second opinion on a run, from the solver in wntr, which shares no code with EPANET."""
