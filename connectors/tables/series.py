@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from pathlib import Path
 
 from connectors.errors import counted, list_some
 from connectors.tables.clock import Calendar, TableClock
 from connectors.tables.gaps import is_fault, sentinels, state_texts
 from connectors.tables.numbers import NO_VALUE
 from connectors.tables.quality import is_quality, judged_columns, trusted_rows
+from connectors.tables.sheets import TableSource
 from connectors.tables.table import Column, Table, read_table, split_unit
 from connectors.tables.time_columns import (
     find_time_columns,
@@ -47,7 +47,7 @@ class TimeTable:
     """
 
     def __init__(
-        self, path: Path, calendar: Calendar, wanted: str, marks_ends: bool = False
+        self, path: TableSource, calendar: Calendar, wanted: str, marks_ends: bool = False
     ) -> None:
         table = read_table(path, (named_header, header_above_times), wanted)
         self._load(table, calendar, wanted, marks_ends)

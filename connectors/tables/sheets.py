@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from itertools import islice
@@ -34,12 +34,30 @@ class Sheet:
     rows: Iterator[Row]  # without the blank ones
 
 
+@dataclass(frozen=True)
+class MemoryTable:
+    """Values that a program holds, read as a workbook's cells are. The header is row 0."""
+
+    name: str  # stands in messages where a file's path would
+    rows: Sequence[Sequence[object]]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+TableSource = Path | MemoryTable
+
+
 def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP_MARK, _OLD_EXCEL_MARK))
 
 
-def read_sheets(path: Path) -> Iterator[Sheet]:
+def read_sheets(path: TableSource) -> Iterator[Sheet]:
     """The ways in which the file might hold a table."""
+    if isinstance(path, MemoryTable):
+        rows = enumerate([_cell_text(value) for value in row] for row in path.rows)
+        yield Sheet(f"{path}, row", None, (row for row in rows if any(row[1])))
+        return
     if is_workbook(data := read_bytes(path)):
         yield from _worksheets(path, data)
         return

@@ -5,11 +5,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
-from pathlib import Path
 
 from connectors.errors import InputError
 from connectors.tables.numbers import NO_VALUE, decimal_marks, parse_number, reads_either_way
-from connectors.tables.sheets import Row, Sheet, read_sheets
+from connectors.tables.sheets import Row, Sheet, TableSource, read_sheets
 
 _HEADER_SEARCH_ROWS = 60
 _UNIT_CELL = re.compile(
@@ -109,7 +108,7 @@ def plain_name(header: str) -> str:
     return re.sub(r"[\W_]+", "_", split_unit(header)[0].lower()).strip("_")
 
 
-def read_table(path: Path, finders: Sequence[HeaderFinder], wanted: str) -> Table:
+def read_table(path: TableSource, finders: Sequence[HeaderFinder], wanted: str) -> Table:
     """The table whose header the earliest finder sees. `wanted` says what such a header holds."""
     sheets = [(sheet, list(islice(sheet.rows, _HEADER_SEARCH_ROWS))) for sheet in read_sheets(path)]
     for find_header in finders:

@@ -5,18 +5,22 @@ import math
 import sys
 from contextlib import closing
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from connectors.errors import InputError
-from connectors.times import format_utc
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import aligned, show
-
-_SECONDS_A_DAY = 40
+from scheduler_service.simulation.backtest.extent import (
+    FEWEST_DAYS,
+    MOST_DAYS,
+    SECONDS_A_DAY,
+    choose_span,
+    usual_time_limit_s,
+)
 
 
 def _parse_share(text: str, least: float = 0.0) -> float:
@@ -42,7 +46,7 @@ def _share(text: str, default: str = "10%", least: float = 0.0) -> typer.models.
 def backtest(
     site_path: options.SitePath,
     days: Annotated[
-        float, typer.Option(min=0.25, max=366, metavar="N", help="Days to simulate.")
+        float, typer.Option(min=FEWEST_DAYS, max=MOST_DAYS, metavar="N", help="Days to simulate.")
     ] = 7,
     start: options.Start = None,
     json_path: Annotated[
@@ -90,7 +94,7 @@ def backtest(
     ] = False,
     algorithm: options.Algorithm = None,
     time_limit: Annotated[
-        float | None, options.seconds(f"Default: about {_SECONDS_A_DAY} a day.")
+        float | None, options.seconds(f"Default: about {SECONDS_A_DAY} a day.")
     ] = None,
     max_evaluations: Annotated[
         int | None,
@@ -119,14 +123,11 @@ def backtest(
         options.check_outputs([json_path, report], [*site.files, *filter(None, [demand])])
         notes: list[str] = []
         recorded = read_recorded_demand(site, demand, notes.append) if demand else []
-        first = options.start_of(site, start, datetime.now(UTC))
-        first = max(each.start for each in recorded) if recorded and start is None else first
-        span = Window(first, first + timedelta(minutes=5 * round(288 * days)))
-        if short := [each for each in recorded if each.start > span.start or each.end < span.end]:
-            raise InputError(
-                f"{demand}: runs from {format_utc(short[0].start)} to {format_utc(short[0].end)}. "
-                "Choose --start and --days within that."
-            )
+        usual = options.start_of(site, start, datetime.now(UTC))
+        try:
+            span = Window(*choose_span(usual, start is not None, days, recorded))
+        except ValueError as error:
+            raise InputError(f"{demand}: {error}. Choose --start and --days within that.") from None
         errors = {
             "demand_error": demand_error,
             "roughness_error": roughness_error,
@@ -144,8 +145,7 @@ def backtest(
             gauge_fault_h=gauge_fault_hours,
             **stated,
         )
-        unhurried = 10 if max_evaluations else 1  # so that the evaluations are what ends a search
-        limit_s = time_limit or unhurried * _SECONDS_A_DAY * max(1, days) * (1 + foresight)
+        limit_s = time_limit or usual_time_limit_s(days, max_evaluations, foresight)
         search_options = options.search_options(
             algorithm, options.seconds_left(limit_s), max_evaluations, seed
         )

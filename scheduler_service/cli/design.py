@@ -1,6 +1,5 @@
 """`design`: least-cost pipe sizing."""
 
-import math
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from connectors.errors import InputError, suggest
 from connectors.text import parse_code_page
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import aligned, show
@@ -73,10 +71,8 @@ def design(
         from scheduler_service.cli.progress import showing_progress
         from scheduler_service.hydraulics.model.reader import read_network
         from scheduler_service.sizing import designer
-        from scheduler_service.sizing.inputs.catalogue import read_catalogue
-        from scheduler_service.sizing.inputs.limits import Limits, head_limits
+        from scheduler_service.sizing.brief import Brief, pose
         from scheduler_service.sizing.optimiser.search import SizingOptions, parse_algorithm
-        from scheduler_service.sizing.problem import SizingProblem
         from scheduler_service.sizing.wording import pipe_rows
 
         outputs = [output, json_path, csv_path, report]
@@ -88,8 +84,6 @@ def design(
             workers=worker_count,
             should_stop=stop.is_set,
         )
-        if limits is None and min_pressure is None:
-            raise InputError("No pressure is asked for. Give --min-pressure, or a --limits file.")
         network = read_network(model, options.parsed("--encoding", parse_code_page, encoding))
         units = network.units
         least_m, most_m, surge_m = (
@@ -104,14 +98,18 @@ def design(
             options.parsed(flag, units.parse_speed_m_s, text)
             for flag, text in (("--min-velocity", min_velocity), ("--max-velocity", max_velocity))
         )
-        for noun, low, high in (("pressure", least_m, most_m), ("velocity", slowest, fastest)):
-            if high is not None and high <= (low or 0):
-                raise InputError(f"--max-{noun} is not above the minimum. Raise it.")
-        notes: list[str] = []
-        heads_m = head_limits(network, limits, least_m, most_m, notes.append)
-        kept = Limits(*heads_m, slowest or 0, fastest or math.inf, surge_m or 0, telescopic)
-        selected, on_sale = _selected(network, pipes), read_catalogue(catalogue, network)
-        problem = SizingProblem(network, selected, on_sale, kept)
+        brief = Brief(
+            catalogue=catalogue,
+            limits=limits,
+            pipes=None if pipes is None else [*filter(None, map(str.strip, pipes.split(",")))],
+            min_pressure_m=least_m,
+            max_pressure_m=most_m,
+            min_velocity_m_s=slowest,
+            max_velocity_m_s=fastest,
+            surge_m=surge_m,
+            telescopic=telescopic,
+        )
+        problem, notes = pose(network, brief, _flag)
         limit_s = time_limit or _TIME_LIMIT_S
         with showing_progress(f"Sizing {model.stem}", limit_s) as on_progress:
             left_s = options.seconds_left(limit_s - _WRITING_S)
@@ -125,22 +123,14 @@ def design(
             from scheduler_service.web.design_report import design_report
 
             options.write_output(report, design_report(network, done.design))
-    lines = [*_summary(network, done.design), *(f"Note: {n}" for n in (*on_sale.notes, *notes))]
+    lines = [*_summary(network, done.design), *(f"Note: {n}" for n in notes)]
     show(lines, sys.stderr if Path("-") in outputs else sys.stdout)
     if not done.design.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
 
 
-def _selected(network: "Network", given: str | None) -> tuple[str, ...]:
-    names = network.pipes if given is None else filter(None, map(str.strip, given.split(",")))
-    if not (selected := tuple(dict.fromkeys(names))):
-        raise InputError(f"{network.inp.path}: there is no pipe to size. Name some with --pipes.")
-    for name in selected:
-        if name not in network.pipes:
-            raise InputError(
-                f"--pipes: the model has no pipe {name!r}. {suggest(name, network.pipes)}"
-            )
-    return selected
+def _flag(field: str) -> str:
+    return "--" + field.removesuffix("_m_s").removesuffix("_m").replace("_", "-")
 
 
 def _summary(network: "Network", design: "Design") -> Iterator[str]:

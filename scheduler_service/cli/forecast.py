@@ -8,7 +8,6 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from connectors.errors import InputError
 from connectors.times import parse_duration_s, parse_timestamp, parse_zone
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
@@ -40,8 +39,8 @@ def forecast(
     """Forecast each column of a demand history, in its own unit."""
     from connectors.public_holidays import holidays_for, parse_region
     from connectors.tables.export import format_csv
-    from connectors.tables.series import Calendar, TimeSeries, TimeTable
-    from scheduler_service.forecasting import forecaster
+    from connectors.tables.series import Calendar
+    from scheduler_service.forecasting.from_tables import forecast_tables
 
     zone = options.parsed("--timezone", parse_zone, timezone) or ZoneInfo("UTC")
     first = options.parsed("--start", lambda text: parse_timestamp(text, zone), start)
@@ -51,20 +50,7 @@ def forecast(
     days_off = holidays_for(zone, options.parsed("--holidays", parse_region, holidays))
     options.check_outputs([output], [history_path, *filter(None, [weather])])
     calendar = Calendar(zone, options.date_order(date_order))
-    notes: list[str] = []
-
-    def read(path: Path, wanted: str) -> list[TimeSeries]:
-        timed = TimeTable(path, calendar, f"a time column, and {wanted}")
-        series = timed.series()
-        notes.extend(f"{path}: {note}" for note in timed.notes)
-        return series
-
-    history = read(history_path, "one for each zone")
-    conditions = read(weather, "weather") if weather else []
-    try:
-        found = forecaster.forecast(history, zone, first, horizon_s, days_off, conditions)
-    except InputError as error:
-        raise InputError(f"{history_path}: {error}") from None
+    found, _ = forecast_tables(history_path, weather, calendar, first, horizon_s, days_off)
     rows = (
         [
             moment.astimezone(zone).isoformat(),
@@ -73,7 +59,7 @@ def forecast(
         for moment, *values in zip(found.times, *found.values.values(), strict=True)
     )
     options.write_output(output or Path("-"), format_csv([["time", *found.values], *rows]))
-    notes += found.notes
+    notes = list(found.notes)
     if timezone is None:
         notes.append("No --timezone is given, so days and weeks follow UTC.")
     if holidays is None and days_off:

@@ -23,6 +23,7 @@ from scheduler_service.site.equipment import Equipment, ValveOutage, ValveSettin
 from scheduler_service.site.meters import Metering
 from scheduler_service.site.model import PumpHistory, PumpSettings, Site, TankSettings, Window
 from scheduler_service.site.opcua import check_outputs, check_session
+from scheduler_service.site.plain_data import SettingsData
 from scheduler_service.site.pump_review import pump_notes
 from scheduler_service.site.sensors import resolve_sensors
 from scheduler_service.site.template import DEFAULT_RESERVE, draft_site
@@ -40,10 +41,7 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
     """
     path, tariff_path = Path(path), None if tariff is None else Path(tariff)
     if is_model(path):
-        network = read_network(path)
-        draft = draft_site(network, path.name)
-        site = _Resolver(SettingsFile(path, draft.text), tariff_path, network).site()
-        return replace(site, notes=(*draft.notes, *site.notes))
+        return site_of_model(read_network(path), tariff_path)
     file = SettingsFile.read(path)
     if "network" not in file.text:
         raise InputError(
@@ -51,6 +49,19 @@ def load_site(path: str | PathLike[str], *, tariff: str | PathLike[str] | None =
             "write one with `pump-scheduler init`."
         )
     return _Resolver(file, tariff_path).site()
+
+
+def site_of_model(network: Network, tariff: Path | None = None) -> Site:
+    """A bare model, as `init` would set it up."""
+    draft = draft_site(network, network.inp.path.name)
+    site = _Resolver(SettingsFile(network.inp.path, draft.text), tariff, network).site()
+    return replace(site, notes=(*draft.notes, *site.notes))
+
+
+def site_of_data(settings: Mapping[str, object], network: Network | None = None) -> Site:
+    """From the site file's keys. `network` stands in for the file that they name."""
+    site = _Resolver(SettingsData.of(settings), None, network).site()
+    return site if settings.get("name") else replace(site, name=site.network.inp.path.stem)
 
 
 def load_site_without_prices(path: Path) -> Site:

@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from connectors.errors import InputError
 from connectors.tables.series import Calendar, TimeTable
+from connectors.tables.sheets import TableSource
 from connectors.times import WEEK_S, format_duration
 from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN, Floats
 from scheduler_service.site.model import Site
@@ -99,7 +99,7 @@ def parse_column(site: Site, header: str) -> Sensor:
     return plain_sensor(site.network, kind, found[2], found[3] or found[4], metered)
 
 
-def read_measurements(site: Site, path: Path) -> Measurements:
+def read_measurements(site: Site, path: TableSource) -> Measurements:
     """Times written as h:mm since the model's start are put in a week when no clocks change."""
     monday = datetime.combine(date(2024, 1, 1), time(), site.zone)
     time_zero = monday + timedelta(site.clock.start_weekday, site.clock.start_clock_s)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 from connectors.errors import suggest
 from connectors.tables.series import Calendar, TimeTable
+from connectors.tables.sheets import TableSource
 from connectors.tables.table import split_unit
 from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT
 from scheduler_service.planning.formulation.conditions import Forecast
@@ -18,7 +18,7 @@ _MULTIPLIER = "multiplier"
 
 
 def read_recorded_demand(
-    site: Site, path: Path, on_note: Callable[[str], None] | None = None
+    site: Site, path: TableSource, on_note: Callable[[str], None] | None = None
 ) -> list[Forecast]:
     """A lone column is the whole system's; otherwise each is a zone's. Gaps are bridged."""
     wanted = "a time column, and demand like total [L/s], or a column for each zone"

@@ -3,9 +3,9 @@
 import math
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 from connectors.errors import InputError
+from connectors.tables.sheets import TableSource
 from connectors.tables.table import Column, Table, read_table
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.units import M_PER_LENGTH_UNIT
@@ -52,7 +52,7 @@ class Catalogue:
     notes: tuple[str, ...] = ()  # what was passed over or worked out
 
 
-def read_catalogue(path: Path, network: Network) -> Catalogue:
+def read_catalogue(path: TableSource, network: Network) -> Catalogue:
     whole = read_table(path, [find_header], "columns like diameter_mm and cost_per_m")
     totals = [row for row in range(len(whole.lines)) if _is_total(whole, row)]
     table = whole.keeping([row for row in range(len(whole.lines)) if row not in totals])

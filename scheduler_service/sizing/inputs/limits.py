@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from connectors.errors import suggest
+from connectors.tables.sheets import TableSource
 from connectors.tables.table import Column, Table, read_table
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.units import M_PER_LENGTH_UNIT
@@ -52,7 +52,7 @@ class Limits:
 
 def head_limits(
     network: Network,
-    path: Path | None,
+    path: TableSource | None,
     min_pressure_m: float | None,
     max_pressure_m: float | None,
     on_note: Callable[[str], None] | None = None,
@@ -79,7 +79,7 @@ def head_limits(
 
 
 def _read(
-    network: Network, path: Path, on_note: Callable[[str], None] | None
+    network: Network, path: TableSource, on_note: Callable[[str], None] | None
 ) -> dict[tuple[str, str], float]:
     finder = header_with(_NODE, _LIMIT_WORDS)
     table = read_table(path, [finder], "columns like node and min_pressure_m, or min_head_ft")
