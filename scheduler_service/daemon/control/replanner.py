@@ -162,7 +162,7 @@ class Replanner:
             self.problem = None  # an earlier failure is no longer what stands in the way
             return
         batch = self.triggers.begin()
-        log.info("Planning, because of %s", batch)
+        log.info("Planning, after %s", batch)
         state.forecast_scores.score(state.site, state.hourly, now)
         state.source_levels.note_replan(now)
         self._planner.start(
