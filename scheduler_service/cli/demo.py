@@ -20,6 +20,7 @@ import typer
 
 from connectors.errors import InputError
 from scheduler_service.cli import options
+from scheduler_service.cli.terminal import as_typed
 from scheduler_service.search.workers import WorkerChoice
 
 if TYPE_CHECKING:
@@ -154,7 +155,7 @@ def _copy_example(folder: Path) -> None:
             shutil.copyfile(file, folder / file.name)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
-    print(f"Copied the example. Next: pump-scheduler plan {folder / 'site.toml'}")
+    print(f"Copied the example. Next: pump-scheduler plan {as_typed(folder / 'site.toml')}")
 
 
 def _parse_broker(text: str) -> tuple[str, int]:

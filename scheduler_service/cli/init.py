@@ -23,7 +23,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing site file.")] = False,
 ) -> None:
     """Write a commented site file that lists the model's pumps and tanks."""
-    from scheduler_service.cli.terminal import printable
+    from scheduler_service.cli.terminal import as_typed, printable
     from scheduler_service.hydraulics.model.reader import read_network
     from scheduler_service.site.template import draft_site
 
@@ -42,4 +42,5 @@ def init(
     print(f"Wrote {output}, with {pumps} and {tanks}.")
     for note in draft.notes:
         print(printable(f"Note: {note}"))
-    print(f"Next: set its time zone, tariff and limits, then run: pump-scheduler check {output}")
+    check = f"pump-scheduler check {as_typed(output)}"
+    print(f"Next: set its time zone, tariff and limits, then run: {check}")

@@ -148,8 +148,9 @@ def _lines(
     layers = tariff.layer_prices(start, end, fallback)
     pieces = side_by_side([layer.prices for layer in layers])
     money = f"{tariff.currency} " if tariff.currency else ""
+    unit = f"in {money}per kWh" if money else "per kWh"
     yield tariff.name + (f", for {list_some(pumps)}" if pumps else "")
-    yield f"{start.astimezone(zone):%A %d %B %Y} ({zone}), in {money}per kWh\n"
+    yield f"{start.astimezone(zone):%A %d %B %Y} ({zone}), {unit}\n"
     names = ["energy", *(layer.name for layer in tariff.layers)] if tariff.layers else []
     rows = [
         [f"{clock(a)} - {clock(b)}", *(f"{p:.5f}" for p in (*parts[: len(names)], sum(parts)))]

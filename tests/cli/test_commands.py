@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shlex
 import signal
 import subprocess
 
@@ -40,6 +41,13 @@ def test_init_check_and_plan_as_a_new_user_would(tmp_path):
             any(run["start"] <= row["start"] < run["end"] for run in pump["runs"]) for row in rows
         ]
         assert [row[f"pump:{name}"] == "1" for row in rows] == running
+
+
+def test_the_next_command_can_be_pasted_when_a_name_has_a_space(tmp_path):
+    (tmp_path / "north zone.inp").write_text(model_text())
+    said = run_command("init", "north zone.inp", cwd=tmp_path).stdout
+    following = shlex.split(said.rpartition("pump-scheduler ")[2])
+    assert "is in order" in run_command(*following, cwd=tmp_path).stdout
 
 
 def test_the_written_model_gives_the_plans_levels_in_wntr(tmp_path):

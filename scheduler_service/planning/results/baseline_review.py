@@ -40,7 +40,7 @@ def unreal_operation(problem: SchedulingProblem, own: Trace) -> Caveat | None:
     never = f"No control in the model ever stops {pumps}"
     if full:
         return Caveat(
-            f"{never}, so the baseline goes on pumping when {tanks} is full. Nobody "
+            f"{never}, so the baseline goes on pumping with {tanks} full. Nobody "
             "operates like that. Add the real controls to the model.",
             withholds=True,
         )
