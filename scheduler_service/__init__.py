@@ -4,9 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scheduler_service.api import InputError, Plan, Site, load_site, make_plan
+    from scheduler_service.api import (
+        Backtest,
+        Calibration,
+        Design,
+        Forecast,
+        InputError,
+        Plan,
+        Site,
+        backtest,
+        calibrate,
+        design,
+        forecast,
+        load_site,
+        make_plan,
+        make_site,
+    )
 
-__all__ = ["InputError", "Plan", "Site", "load_site", "make_plan"]
+__all__ = [
+    "Backtest", "Calibration", "Design", "Forecast", "InputError", "Plan", "Site",
+    "backtest", "calibrate", "design", "forecast", "load_site", "make_plan", "make_site",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
@@ -14,3 +32,8 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return getattr(importlib.import_module("scheduler_service.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """What a notebook offers as completions."""
+    return [*globals(), *__all__]

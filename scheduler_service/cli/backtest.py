@@ -17,6 +17,7 @@ from scheduler_service.cli.terminal import aligned, show
 from scheduler_service.simulation.backtest.extent import (
     FEWEST_DAYS,
     MOST_DAYS,
+    MOST_SHARE,
     SECONDS_A_DAY,
     choose_span,
     usual_time_limit_s,
@@ -28,9 +29,10 @@ def _parse_share(text: str, least: float = 0.0) -> float:
         share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
         share = math.nan
-    if not least <= share <= 0.5:
+    if not least <= share <= MOST_SHARE:
         raise typer.BadParameter(
-            f"{text!r} is not a percentage from {100 * least:g} to 50. Write it like 10%."
+            f"{text!r} is not a percentage from {100 * least:g} to {100 * MOST_SHARE:g}. "
+            "Write it like 10%."
         )
     return share
 
@@ -60,7 +62,7 @@ def backtest(
     demand_error: Annotated[float | None, _share("How far the plant's demand strays.")] = None,
     roughness_error: Annotated[float | None, _share("How far its roughness does.")] = None,
     demand_bias: Annotated[
-        float | None, _share("How much more it draws throughout.", "3%", least=-0.5)
+        float | None, _share("How much more it draws throughout.", "3%", least=-MOST_SHARE)
     ] = None,
     pump_wear: Annotated[float | None, _share("How much speed its pumps have lost.", "2%")] = None,
     tank_area_error: Annotated[

@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # the command line imports this module at start-up
 
 FEWEST_DAYS, MOST_DAYS = 0.25, 366
 SECONDS_A_DAY = 40
+MOST_SHARE = 0.5  # by which the plant may differ from its model
 
 
 def choose_span(
