@@ -21,6 +21,7 @@ from connectors.times import (
 from scheduler_service.cli import daemon_calls as daemon
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
+from scheduler_service.daemon.control.site_time import show_outage_span, show_time
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site
@@ -158,7 +159,8 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
     lines = [f"{site.name}: {status['state']}" + (" (shadow mode)" if status.get("shadow") else "")]
     lines += [f"  - {reason}" for reason in status["reasons"]]
     if status.get("plan_sequence"):
-        lines.append(f"Plan {status['plan_sequence']}, until {status['plan_expires_at']}")
+        until = show_time(site, datetime.fromisoformat(status["plan_expires_at"]))
+        lines.append(f"Plan {status['plan_sequence']}, until {until}")
     if status.get("model_version"):
         lines.append(f"Calibrated model, version {status['model_version']}")
     for name, tank in status.get("tanks", {}).items():
@@ -176,14 +178,14 @@ def _status_lines(site: "Site", status: dict[str, Any]) -> list[str]:
         )
         speeds = {"advised": pump.get("advised_speed"), "measured": pump.get("measured_speed")}
         lines += [f"  {how} speed {speed:.0%}" for how, speed in speeds.items() if speed]
-        lines += map(_outage_line, pump["outages"])
+        lines += [_outage_line(site, each) for each in pump["outages"]]
     for name, valve in status.get("valves", {}).items():
         lines.append(
             f"Valve {name}: advice {_valve_state(valve['advised'])}, "
             f"telemetry {_valve_state(valve['measured'])}, "
             f"switches in 24 h: {valve['switches_in_24h']}"
         )
-        lines += map(_outage_line, valve["outages"])
+        lines += [_outage_line(site, each) for each in valve["outages"]]
     for name, source in status.get("sources", {}).items():
         lines.append(
             f"Source {name}: {source['today_m3']:,.0f} m³ today, "
@@ -206,10 +208,11 @@ def override_lines(overrides: list[dict[str, Any]]) -> list[str]:
     return lines
 
 
-def _outage_line(outage: dict[str, Any]) -> str:
+def _outage_line(site: "Site", outage: dict[str, Any]) -> str:
     stays = f", {_valve_state(outage['state'])}" if "state" in outage else ""
     why = f": {outage['reason']}" if outage.get("reason") else ""
-    return f"  out from {outage['start']} to {outage['end']}{stays}{why}"
+    start, end = (datetime.fromisoformat(outage[key]) for key in ("start", "end"))
+    return f"  out {show_outage_span(site, start, end)}{stays}{why}"
 
 
 def _valve_state(state: str | float | None) -> str:

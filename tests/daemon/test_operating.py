@@ -1,6 +1,7 @@
 """What operators and commissioning engineers do with a running daemon."""
 
 import json
+import re
 import signal
 import socket
 import stat
@@ -62,7 +63,8 @@ def test_the_command_line(live_site, scada, start_daemon):
     refused = run_command("outage", site_path, "A", "--end", "2020-01-01")
     assert (refused.returncode, "in the future" in refused.stderr) == (2, True)
     shown = run_command("status", site_path).stdout
-    assert ("Tank Tower: 3.00 m" in shown, "out from" in shown) == (True, True)
+    assert "Tank Tower: 3.00 m" in shown
+    assert re.search(r"out from \w{3} \d\d \w{3} [\d:]{5} until \w{3} ", shown)
     assert "is in force" in run_command("replan", site_path).stdout
     assert "Valid: every limit" in run_command("status", site_path, "--plan").stdout
     header, row = run_command("history", site_path).stdout.splitlines()

@@ -1,17 +1,15 @@
 """Carry out an operator's command to take a pump or valve out of service, or to put it back."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
-from scheduler_service.daemon.control.override_review import show_time
 from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.site_time import show_outage_span, show_time
 from scheduler_service.daemon.ingest.inputs import OutageCommand, ValveOutageCommand
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.state.valve_outages import EnteredOutage
 from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import ValveState
 from scheduler_service.site.model import Site
-
-_AS_GOOD_AS_ENDLESS = timedelta(days=3000)
 
 
 def set_outage(
@@ -56,6 +54,4 @@ def describe_outage(site: Site, command: OutageCommand | ValveOutageCommand) -> 
         return f"the outage of {name} from {show_time(site, command.only_start)} is cancelled"
     if (outage := command.outage) is None:
         return f"{name} is back in service"
-    is_endless = outage.end - outage.start > _AS_GOOD_AS_ENDLESS
-    until = "it is cleared" if is_endless else show_time(site, outage.end)
-    return f"{name} has an outage from {show_time(site, outage.start)} until {until}"
+    return f"{name} has an outage {show_outage_span(site, outage.start, outage.end)}"

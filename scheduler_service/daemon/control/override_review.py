@@ -10,6 +10,7 @@ from scheduler_service.daemon.control.adviser import Adviser
 from scheduler_service.daemon.control.alarms import Alarm
 from scheduler_service.daemon.control.override_limits import cap_name
 from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.site_time import show_time
 from scheduler_service.daemon.ingest.inputs import Override
 from scheduler_service.daemon.state.plant_state import PlantState
 from scheduler_service.daemon.state.water_balance import predicted_level_m
@@ -25,10 +26,6 @@ _HARMS = {
     "min_level": "fall below its lowest level",
     "max_level": "rise above its highest level",
 }
-
-
-def show_time(site: Site, moment: datetime) -> str:
-    return f"{moment.astimezone(site.zone):%a %d %b %H:%M}"
 
 
 def describe(site: Site, override: Override) -> str:

@@ -8,7 +8,7 @@ from connectors.errors import list_some
 from scheduler_service.daemon.control.alarms import Alarm
 from scheduler_service.daemon.control.guard import Verdict
 from scheduler_service.daemon.control.publisher import Broadcast
-from scheduler_service.daemon.control.requests import replan_request
+from scheduler_service.daemon.control.requests import can_plan, replan_request, why_not_yet
 from scheduler_service.daemon.control.timetable import Timetable
 from scheduler_service.daemon.control.triggers import Batch, Cause, Triggers
 from scheduler_service.daemon.jobs.replan import ReplanResult
@@ -156,9 +156,7 @@ class Replanner:
         if self.is_busy or not self.triggers.waiting.triggers:
             return
         if not self._knows_enough(estimates, verdict, now):
-            lacking = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
-            why = list_some(lacking or verdict.handed_back.values())
-            self._refuse(self.triggers.waiting, f"cannot plan yet: {why}")
+            self._refuse(self.triggers.waiting, why_not_yet(estimates, verdict))
             self.problem = None  # an earlier failure is no longer what stands in the way
             return
         batch = self.triggers.begin()
@@ -175,13 +173,12 @@ class Replanner:
         self, estimates: Mapping[str, Estimate], verdict: Verdict, now: datetime
     ) -> bool:
         """The levels of some zone with a scheduled link, and no more that are about to come."""
-        zones, scheduled = self._state.layout.zones, set(self._state.site.scheduled_links)
         if any(estimate.is_heard for estimate in estimates.values()):
             self._first_level_at = self._first_level_at or now
         is_early = abs(now - (self._first_level_at or now)) < _WAIT_FOR_LEVELS
         if is_early and not all(estimate.is_heard for estimate in estimates.values()):
             return False
-        return any(scheduled & set(z.links) for z in zones if z.name not in verdict.blind)
+        return can_plan(self._state, verdict)
 
     def _refuse(self, batch: Batch, problem: str) -> None:
         for command_id in batch.commands:

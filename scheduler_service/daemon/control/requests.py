@@ -44,6 +44,17 @@ class Imagined:
     demand_factor: float = 1.0
 
 
+def can_plan(state: PlantState, verdict: Verdict) -> bool:
+    """Whether the levels are known in some zone that has a scheduled link."""
+    scheduled = set(state.site.scheduled_links)
+    return any(scheduled & set(z.links) for z in state.layout.zones if z.name not in verdict.blind)
+
+
+def why_not_yet(estimates: Mapping[str, Estimate], verdict: Verdict) -> str:
+    lacking = [estimate.doubt for estimate in estimates.values() if estimate.doubt]
+    return f"cannot plan yet: {list_some(lacking or verdict.handed_back.values())}"
+
+
 def replan_request(
     state: PlantState,
     plans: Plans,

@@ -4,10 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
 
-from connectors.errors import list_some
 from scheduler_service.daemon.control.controller import Clock, Controller
 from scheduler_service.daemon.control.publisher import Broadcast
-from scheduler_service.daemon.control.requests import Imagined, replan_request
+from scheduler_service.daemon.control.requests import (
+    Imagined,
+    can_plan,
+    replan_request,
+    why_not_yet,
+)
 from scheduler_service.daemon.control.triggers import Cause
 from scheduler_service.daemon.ingest.inputs import WhatIfCommand
 from scheduler_service.daemon.jobs.replan import ReplanRequest
@@ -35,11 +39,10 @@ class WhatIfs:
 
     def handle(self, command: WhatIfCommand) -> None:
         controller, now = self._controller, self._clock()
-        blind = controller.verdict.blind
         if self._running is not None:
             problem = "another what-if is being worked out. Ask again when it has ended"
-        elif not controller.estimates or len(blind) == len(controller.state.layout.zones):
-            problem = f"cannot plan yet: {list_some(controller.verdict.handed_back.values())}"
+        elif not controller.estimates or not can_plan(controller.state, controller.verdict):
+            problem = why_not_yet(controller.estimates, controller.verdict)
         else:
             imagined = Imagined(command.outages, command.overrides, command.demand_factor)
             requests = self._request(Imagined(), now), self._request(imagined, now)
