@@ -23,7 +23,7 @@ readings = pd.DataFrame(
 )
 readings.index = pd.to_timedelta(readings.index, unit="s")
 
-fit = calibrate(model, readings, time_limit_s=60)
+fit = calibrate(model, readings)
 print("Improved:", fit.improved)
 print(fit.table("sensors"))
 fit.plot().savefig("calibration.png")

@@ -12,7 +12,7 @@ catalogue = pd.DataFrame(
     index=["4 in", "6 in", "8 in", "10 in", "12 in"],
 )
 
-sized = design(model, catalogue, min_pressure_m=18, time_limit_s=60, max_evaluations=300)
+sized = design(model, catalogue, min_pressure_m=18, max_pressure_m=90, max_evaluations=300)
 print("Feasible:", sized.feasible)
 print(sized.table("quantities", local=True))
 sized.plot().savefig("design.png")

@@ -23,9 +23,8 @@ plan = make_plan(
     site,
     start=hours[0],
     prices_per_kwh=prices,
-    outages={"10": [(hours[9], hours[12])]},
-    time_limit_s=60,
-    max_evaluations=400,
+    outages={"10": [(hours[9], hours[11])]},
+    max_evaluations=2000,
 )
 print("Feasible:", plan.feasible)
 print(plan.table("pumps"))

@@ -197,8 +197,11 @@ def _panels(
         yield figure, axes
         ticks = dates.AutoDateLocator(tz=zone)
         axes[-1].xaxis.set_major_locator(ticks)
-        axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, tz=zone))
-        axes[-1].set_xlabel(f"Time, {zone}")
+        axes[-1].xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(ticks, tz=zone, show_offset=False)  # that is the last date
+        )
+        first = dates.num2date(axes[-1].get_xlim()[0], zone) + timedelta(seconds=1)
+        axes[-1].set_xlabel(f"Time from {first:%Y-%m-%d}, {zone}")
         figure.align_ylabels()
 
 
