@@ -50,7 +50,7 @@ def _within(link: str, row: list[str]) -> bool:
 
 
 def _controls(network: Network) -> list[list[str]]:
-    """Every time as time elapsed, since wntr's clock times can fire at the wrong hour."""
+    """Every time as time elapsed, since wntr reads few of EPANET's ways to write one."""
     rows, times = [], network.times
     for words in network.inp.rows("CONTROLS"):
         if words[-1].upper() == "DISABLED":
@@ -63,8 +63,12 @@ def _controls(network: Network) -> list[list[str]]:
         if words[4].upper().startswith("CLOC"):
             first_s = (times_s[0] - times.start_clock_s) % DAY_S
             times_s = list(range(first_s, times.duration_s + 1, DAY_S))
-        rows += [[*action, "AT", "TIME", f"{s // 3600}:{s // 60 % 60}:{s % 60}"] for s in times_s]
+        rows += [[*action, "AT", "TIME", _hms(s)] for s in times_s]
     return rows
+
+
+def _hms(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def _rules(network: Network) -> list[list[str]]:
@@ -77,6 +81,8 @@ def _rules(network: Network) -> list[list[str]]:
         is_action = keyword in ("THEN", "ELSE") or (is_action and keyword == "AND")
         if is_action and (state := _setting(network, words[2], words[-1])) != words[-1]:
             words = [*words[:3], "STATUS", "IS", state]
+        elif [word.upper() for word in words[1:3]] == ["SYSTEM", "CLOCKTIME"]:
+            words = [*words[:4], _hms(parse_time_s(words[4:]))]
         rules[-1].append(words)
     enabled = (rule for rule in rules if all(row[0].upper() != "DISABLED" for row in rule))
     return [row for rule in enabled for row in rule]
