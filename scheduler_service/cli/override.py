@@ -103,9 +103,12 @@ def what_if(
     present, trial = (Plan.model_validate(result[name]) for name in ("present", "trial"))
     print_plan(trial, site, sys.stdout)
     now, then = present.cost.total, trial.cost.total
-    print(
-        f"As things stand the plan costs {now:,.2f}. With this it costs {then:,.2f} ({then - now:+,.2f})."
+    outcome = (
+        f"With this it costs {then:,.2f} ({then - now:+,.2f})."
+        if trial.feasible
+        else "With this no plan was found that keeps every limit, so the costs do not compare."
     )
+    print(f"As things stand the plan costs {now:,.2f}. {outcome}")
     if not trial.feasible:
         raise typer.Exit(options.NO_VALID_RESULT)
 

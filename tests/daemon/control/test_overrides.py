@@ -293,7 +293,7 @@ def test_a_what_if_gives_both_plans_and_changes_nothing(make_rig):
 def test_a_what_if_says_which_level_it_lacks_where_only_a_booster_is_known(make_rig):
     rig = make_rig(
         f"{BAND}[pumps.Booster]\nscheduled = false",
-        level=99,
+        level=None,
         JUNCTIONS=f"{VILLAGE['JUNCTIONS']}\nHill 30 2 flat",
         RESERVOIRS="Well 5\nSpring 20",
         PUMPS=f"{VILLAGE['PUMPS']}\nBooster Spring Hill HEAD lift",
@@ -302,7 +302,7 @@ def test_a_what_if_says_which_level_it_lacks_where_only_a_booster_is_known(make_
         rig.controller, rig.publisher, SearchOptions(), lambda: rig.now, InlineWorkers
     )
     what_ifs.handle(decoded(rig, "what-if", demand=1.2))
-    assert "cannot plan yet: the level of tank Tower" in rig.said.replies[-1]["error"]
+    assert "cannot plan yet: no level has arrived for tank Tower" in rig.said.replies[-1]["error"]
 
 
 @pytest.mark.long
