@@ -24,7 +24,7 @@ plan = make_plan(
     start=hours[0],
     prices_per_kwh=prices,
     outages={"10": [(hours[9], hours[11])]},
-    max_evaluations=2000,
+    max_evaluations=1000,
 )
 print("Feasible:", plan.feasible)
 print(plan.table("pumps"))

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from connectors.errors import InputError
 from connectors.public_holidays import holidays_for, parse_region
 from connectors.tables.dates import DateOrder
-from connectors.tables.series import Calendar, TimeSeries
+from connectors.tables.series import TimeSeries
 from connectors.times import parse_duration_s, parse_zone
 from scheduler_service.api.arguments import check_known, moment, parsed
 from scheduler_service.api.input_tables import TableOrPath, table_source
@@ -79,7 +79,8 @@ def forecast(
     found, past = forecast_tables(
         table_source("history", history, "time"),
         None if weather is None else table_source("weather", weather, "time"),
-        Calendar(zone, date_order),
+        zone,
+        date_order,
         None if start is None else moment("start", start, zone),
         horizon.total_seconds()
         if isinstance(horizon, timedelta)

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from datetime import timedelta, tzinfo
 from typing import Any
 
+import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -26,6 +26,8 @@ from scheduler_service.simulation.scoring.result import Backtest
 from scheduler_service.site.model import Site
 from scheduler_service.sizing.result import Design
 from scheduler_service.web.network_map import lay_out
+
+dates: Any = matplotlib.dates  # it has no type annotations
 
 _OURS, _OTHER, _BAND, _BAD = "#1565a8", "#9a9a9a", "#e6f1e6", "#c0392b"
 _WIDTH_IN, _PANEL_IN = 9.0, 1.6

@@ -39,7 +39,6 @@ def forecast(
     """Forecast each column of a demand history, in its own unit."""
     from connectors.public_holidays import holidays_for, parse_region
     from connectors.tables.export import format_csv
-    from connectors.tables.series import Calendar
     from scheduler_service.forecasting.from_tables import forecast_tables
 
     zone = options.parsed("--timezone", parse_zone, timezone) or ZoneInfo("UTC")
@@ -49,8 +48,8 @@ def forecast(
     )
     days_off = holidays_for(zone, options.parsed("--holidays", parse_region, holidays))
     options.check_outputs([output], [history_path, *filter(None, [weather])])
-    calendar = Calendar(zone, options.date_order(date_order))
-    found, _ = forecast_tables(history_path, weather, calendar, first, horizon_s, days_off)
+    order = options.date_order(date_order)
+    found, _ = forecast_tables(history_path, weather, zone, order, first, horizon_s, days_off)
     rows = (
         [
             moment.astimezone(zone).isoformat(),

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from connectors.errors import InputError
 from connectors.public_holidays import Holidays
+from connectors.tables.dates import DateOrder
 from connectors.tables.series import Calendar, TimeSeries, TimeTable
 from connectors.tables.sheets import TableSource
 from scheduler_service.forecasting.forecaster import Forecasted, forecast
@@ -13,7 +15,8 @@ from scheduler_service.forecasting.forecaster import Forecasted, forecast
 def forecast_tables(
     history: TableSource,
     weather: TableSource | None,
-    calendar: Calendar,
+    zone: ZoneInfo,
+    date_order: DateOrder | None,
     start: datetime | None,
     horizon_s: float,
     holidays: Holidays,
@@ -22,7 +25,7 @@ def forecast_tables(
     notes: list[str] = []
 
     def read(source: TableSource, wanted: str) -> list[TimeSeries]:
-        timed = TimeTable(source, calendar, f"a time column, and {wanted}")
+        timed = TimeTable(source, Calendar(zone, date_order), f"a time column, and {wanted}")
         series = timed.series()
         notes.extend(f"{source}: {note}" for note in timed.notes)
         return series
@@ -30,7 +33,7 @@ def forecast_tables(
     past = read(history, "one for each zone")
     conditions = read(weather, "weather") if weather else []
     try:
-        found = forecast(past, calendar.zone, start, horizon_s, holidays, conditions)
+        found = forecast(past, zone, start, horizon_s, holidays, conditions)
     except InputError as error:
         raise InputError(f"{history}: {error}") from None
     return replace(found, notes=[*notes, *found.notes]), past

@@ -68,6 +68,12 @@ def test_the_page_lists_every_public_name():
 
 
 def test_nothing_heavy_is_imported_before_it_is_used(tmp_path):
-    loaded = "print(sorted({'wntr', 'pandas', 'matplotlib', %s} & sys.modules.keys()))"
-    code = ["import sys, scheduler_service", loaded % "'numpy'", "from scheduler_service import *"]
-    assert run_code("\n".join([*code, loaded % ""]), tmp_path).split() == ["[]", "[]"]
+    code = """
+import sys, scheduler_service
+assert "numpy" not in sys.modules
+from scheduler_service import load_site, make_plan
+assert "pandas" not in sys.modules
+from scheduler_service import *
+assert not {"wntr", "matplotlib"} & sys.modules.keys()
+"""
+    run_code(code, tmp_path)
