@@ -5,7 +5,6 @@ import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from zoneinfo import ZoneInfo
 
 import typer
 
@@ -13,14 +12,12 @@ from connectors.errors import sentence
 from connectors.times import (
     format_duration,
     format_utc,
-    parse_clock_s,
     parse_duration_s,
-    parse_timestamp,
-    to_utc,
 )
 from scheduler_service.cli import daemon_calls as daemon
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
+from scheduler_service.cli.time_flags import outage_times, start_to_cancel
 from scheduler_service.daemon.control.site_time import show_outage_span, show_time
 
 if TYPE_CHECKING:
@@ -88,52 +85,25 @@ def outage(
     noun = daemon.noun_of(site, link)
     body: dict[str, Any] = {noun: link, "duration": duration, "clear": clear, "reason": reason}
     body |= {} if state is None else {"state": state}
-    times = outage_times(start, end, duration, site.zone, datetime.now(UTC))
-    body |= {
-        key: time and format_utc(time) for key, time in zip(("start", "end"), times, strict=True)
-    }
+    now = datetime.now(UTC)
+    first, last = outage_times(start, end, duration, site.zone, now)
+    if clear and start:
+        booked = (
+            daemon.call(site, "/api/status").get(f"{noun}s", {}).get(link, {}).get("outages", [])
+        )
+        starts = (datetime.fromisoformat(each["start"]) for each in booked)
+        first = start_to_cancel(start, starts, site.zone, now)
+    body |= {"start": first and format_utc(first), "end": last and format_utc(last)}
     result = daemon.carry_out(site, "/api/outage", body)
-    span = "".join(
-        f" {word} {time.astimezone(site.zone):%a %d %b %H:%M}"
-        for word, time in zip(("from", "until"), times, strict=True)
-        if time
-    )
+    if duration and not last:
+        last = (first or now) + timedelta(seconds=parse_duration_s(duration))
+    times = {"from": first, "until": last}
+    span = "".join(f" {word} {show_time(site, time)}" for word, time in times.items() if time)
     news = "is back in service" if clear else f"has its outage{span}"
     news = f"no longer has its outage{span}" if clear and start else news
     if noun == "valve" and not clear:
         news += f", and stays {_valve_state(result['outages'][-1]['state'])}"
     print(f"{noun.title()} {link} {news}. A new plan is on its way.")
-
-
-def outage_times(
-    start: str | None, end: str | None, duration: str | None, zone: ZoneInfo, now: datetime
-) -> tuple[datetime | None, datetime | None]:
-    """A start such as 14:00 is today's, or tomorrow's if today's outage would be over already."""
-
-    def read(flag: str, text: str | None, day: datetime, days_on: int) -> datetime | None:
-        return options.parsed(flag, lambda t: _moment(t, zone, now, day, days_on), text or None)
-
-    length_s = options.parsed("--duration", parse_duration_s, duration)
-    for days_on in (0, 1):
-        first = read("--start", start, now, days_on)
-        begins = first or now
-        if (last := read("--end", end, begins, 0)) and last <= begins:
-            last = read("--end", end, begins, 1)
-        if last is not None and last > now:
-            break
-        if last is None and (length_s is None or (now - begins).total_seconds() < length_s):
-            break
-    return first, last
-
-
-def _moment(text: str, zone: ZoneInfo, now: datetime, day: datetime, days_on: int) -> datetime:
-    """A clock time falls `days_on` days after `day`. Raises ValueError."""
-    if text.lower() == "now":
-        return now
-    if len(text) > len("00:00:00") or ":" not in text:
-        return parse_timestamp(text, zone)
-    midnight = datetime.combine(day.astimezone(zone).date(), datetime.min.time())
-    return to_utc(midnight + timedelta(days_on, parse_clock_s(text)), zone)
 
 
 def rollback(

@@ -10,8 +10,9 @@ from connectors.errors import InputError
 from connectors.times import format_utc
 from scheduler_service.cli import daemon_calls as daemon
 from scheduler_service.cli import options
-from scheduler_service.cli.control import outage_times, override_lines
+from scheduler_service.cli.control import override_lines
 from scheduler_service.cli.terminal import show
+from scheduler_service.cli.time_flags import outage_times
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site

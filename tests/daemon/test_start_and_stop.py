@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from connectors.mqtt import Message
-from scheduler_service.cli.control import outage_times
+from scheduler_service.cli.time_flags import outage_times, start_to_cancel
 from scheduler_service.daemon.service import Service
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import WorkerChoice
@@ -86,3 +86,11 @@ def test_readings_that_wait_at_a_stop_are_stored(live_site):
         service.broker.inbox.put(Message(f"{site.topic_prefix}/in/pressure/Town", b"30"))
     with closing(sqlite3.connect(site.state_dir / "state.sqlite")) as db:
         assert db.execute("SELECT value FROM readings").fetchall() == [(30,)]
+
+
+@pytest.mark.parametrize("day", [1, 2, 3])
+def test_a_clock_time_cancels_the_outage_that_was_booked_with_it(day):
+    zone = ZoneInfo("Europe/Rome")
+    booked = [datetime(2026, 6, 2, 9, tzinfo=zone), datetime(2026, 6, day, 8, tzinfo=zone)]
+    now = datetime(2026, 6, 2, 20, tzinfo=zone)
+    assert start_to_cancel("08:00", booked, zone, now) == booked[1]

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from connectors.errors import list_some
+from connectors.errors import list_some, sentence
+from scheduler_service.planning.naming import named
 from scheduler_service.simulation.scoring.blame import Blame
 from scheduler_service.simulation.scoring.result import Account, Control
 from scheduler_service.site.model import Site
@@ -17,23 +18,30 @@ def concerns(
     site: Site, hours: float, advised: Account, baseline: Account, control: Control, blame: Blame
 ) -> Iterator[str]:
     """One sentence for each way in which a run of `hours` failed."""
+
+    def called(noun: str, *names: str) -> str:
+        return list_some(named(noun, name, site.node_labels) for name in dict.fromkeys(names))
+
     if advised.empty_tanks:
-        yield f"{list_some(advised.empty_tanks)} ran empty, for {advised.hours_empty:g} h."
+        yield sentence(
+            f"{called('tank', *advised.empty_tanks)} ran empty, for {advised.hours_empty:g} h"
+        )
     for tank, full_h in blame.overflows_h().items():
-        yield f"{tank} overflowed, for {full_h:g} h."
+        yield sentence(f"{called('tank', tank)} overflowed, for {full_h:g} h")
     for breach in blame.breaches():
-        yield (
-            f"{breach.tank} was {'below' if breach.is_low else 'above'} its band for "
-            f"{breach.hours:g} h, by up to {site.network.units.show_length(breach.deepest_m)}."
+        yield sentence(
+            f"{called('tank', breach.tank)} was {'below' if breach.is_low else 'above'} its band for "
+            f"{breach.hours:g} h, by up to {site.network.units.show_length(breach.deepest_m)}"
         )
     if rescued := blame.rescued_tanks():
         times = "once" if len(rescued) == 1 else f"{len(rescued)} times"
-        tanks = list_some(list(dict.fromkeys(rescued)))
+        tanks = called("tank", *rescued)
         yield f"The backstop had to overrule the advice {times}, at {tanks}."
     if ours_alone := [
         j for j in advised.breached_junctions if j not in baseline.breached_junctions
     ]:
-        yield f"Pressure left its limits at {list_some(ours_alone)}, unlike under the own controls."
+        places = called("junction", *ours_alone)
+        yield f"Pressure left its limits at {places}, unlike under the own controls."
     if control.starts_advised_over_limit:
         yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
     yield from _equipment_concerns(site, advised, baseline)
