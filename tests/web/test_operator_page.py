@@ -223,9 +223,9 @@ def test_trends_set_the_readings_beside_the_plan(page, works):
     expect(page.locator("#trend-charts figcaption")).to_have_text(titles)
     farm = works.get("page/trends")["groups"]["Critical pressures"][0]
     assert {*farm["measured"]} == {None, 31.5}
-    assert all(
-        32 < head_m < 39 for head_m in farm["predicted"][1:]
-    )  # the tower's range, less friction
+    # The chart starts on the hour, so up to four slots come before the first plan.
+    heads_m = farm["predicted"][4:]
+    assert 32 < min(heads_m) < max(heads_m) < 39  # the tower's range, less friction
     page.get_by_role("searchbox", name="Find").fill("farm")
     expect(page.locator("#trend-charts canvas")).to_have_count(1)
 
