@@ -204,7 +204,6 @@ def _panels(
         )
         first = dates.num2date(axes[-1].get_xlim()[0], zone) + timedelta(seconds=1)
         axes[-1].set_xlabel(f"Time from {first:%Y-%m-%d}, {zone}")
-        figure.align_ylabels()
 
 
 def _legend(figure: Figure, panel: Axes) -> None:

@@ -1,6 +1,6 @@
 """Set fitted values and pipe sizes on a copy of a wntr model, leaving all else in it alone."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from scheduler_service.api.arguments import check_known
 from scheduler_service.api.wntr_models import copy_of
 from scheduler_service.hydraulics.editing.plant import fixed_pressure_settings
 from scheduler_service.hydraulics.model.network import Curve, Network
+from scheduler_service.sizing.result import SizedPipe
 
 if TYPE_CHECKING:
     from wntr.network import WaterNetworkModel
@@ -19,7 +20,7 @@ _DIAMETER, _MIN_VOLUME, _VOLUME_CURVE = 5, 6, 7  # columns of a row in [TANKS]
 
 
 def with_sizes(
-    model: "WaterNetworkModel", before: Network, after: Network, pipes: Iterable[str]
+    model: "WaterNetworkModel", before: Network, after: Network, pipes: Mapping[str, SizedPipe]
 ) -> "WaterNetworkModel":
     """`after` is the sized model, in which a pipe that is not built is closed."""
     from wntr.network import LinkStatus
@@ -29,7 +30,7 @@ def with_sizes(
         _set_roughness(model, after, name)
         pipe, sized = model.get_link(name), after.links[name]
         pipe.diameter = sized.diameter_m
-        if sized.starts_open != before.links[name].starts_open:
+        if not pipes[name].built or sized.starts_open != before.links[name].starts_open:
             pipe.initial_status = LinkStatus.Open if sized.starts_open else LinkStatus.Closed
             pipe._user_status = pipe.initial_status  # where wntr's own solver starts from
     return model
