@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from connectors.errors import list_some
 from scheduler_service.calibration.result import Calibration, Estimate, PumpFit, TankErrors
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.site.model import Site
 
 Rows = list[list[str]]  # the first is the heading; there are none if there is nothing to show
@@ -61,7 +62,7 @@ def shown_unit(site: Site, sensor: str) -> tuple[str, float]:
     units = site.network.units
     if sensor.startswith("pressure:"):
         return f"{units.length} of head", units.m_per_length
-    return units.flow, units.m3s_per_flow
+    return flow_label(units.flow), units.m3s_per_flow
 
 
 def error_rows(site: Site, result: Calibration) -> list[list[str]]:
@@ -127,7 +128,8 @@ def valve_rows(site: Site, result: Calibration) -> Rows:
 def pump_rows(site: Site, result: Calibration) -> Rows:
     """`pump_notes` explains them."""
     units, currency = site.network.units, f", {result.currency}" if result.currency else ""
-    heading = ["Pump", "Hours a day", f"Flow, {units.flow}", "Head lost", "Efficiency lost"]
+    flow = flow_label(units.flow)
+    heading = ["Pump", "Hours a day", f"Flow, {flow}", "Head lost", "Efficiency lost"]
     heading += ["kWh/m³", "From best flow", f"Wear a year{currency}"]
     rows = [
         [site.link_label(name), *_pump_cells(pump, 1e-3 / units.m3s_per_flow)]

@@ -8,6 +8,7 @@ import typer
 from connectors.errors import InputError, counted, list_some
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import printable, show
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site
@@ -37,7 +38,7 @@ def check(
     lines = [
         f"Model: {counted(len(network.junctions), 'junction')}, {counted(len(network.tanks), 'tank')}, "
         f"{counted(len(network.pumps), 'pump')} ({len(site.scheduled_pumps)} scheduled); "
-        f"{network.units.flow}, {network.units.length} and {network.units.pressure}.",
+        f"{flow_label(network.units.flow)}, {network.units.length} and {network.units.pressure}.",
         *(f"{title}: {list_some(names)}." for title, names in equipment.items() if names),
         *dict.fromkeys(f"Tariff: {pump.tariff.name}." for pump in site.pumps.values()),
         *dict.fromkeys(line for p in site.pumps.values() for line in describe_units(p.tariff)),

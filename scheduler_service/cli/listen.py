@@ -12,6 +12,7 @@ from connectors.errors import InputError, counted, list_some
 from connectors.times import format_utc
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import printable, show
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 
 if TYPE_CHECKING:
     from scheduler_service.daemon.ingest.decoder import Decoded
@@ -158,7 +159,7 @@ def _meaning(site: "Site", given: "Input", now: datetime) -> str:
     if value is None:
         shown = "nothing"
     elif given.kind == "flow":
-        shown = f"{value / units.m3s_per_flow:.2f} {units.flow}"
+        shown = f"{value / units.m3s_per_flow:.2f} {flow_label(units.flow)}"
     elif given.kind == "power":
         shown = f"{value:.1f} kW"
     elif given.kind == "pump":

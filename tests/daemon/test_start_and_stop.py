@@ -57,7 +57,8 @@ def test_commands_reach_the_daemon_while_its_tariff_is_faulty(
     tariff.write_text(TARIFF.replace(".", ","))
     entered = run_command("outage", site_path, "A", "--start", "14:00", "--duration", "2h")
     assert (entered.returncode, "tariff.toml" in entered.stderr) == (0, True)
-    assert "T14:00:00Z to" in run_command("status", site_path).stdout
+    assert " 14:00 until " in run_command("status", site_path).stdout
+    assert " 16:00." in entered.stdout
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scheduler_service.calibration.readings.observations import Observations
 from scheduler_service.calibration.result import (
     Finding,
 )
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.site.model import Site
 
 
@@ -43,7 +44,8 @@ def describe_suspect(site: Site, suspect: Suspect) -> Finding:
         )
     elif suspect.kind == "leak":
         message = (
-            f"The readings look like a leak of about {suspect.size / units.m3s_per_flow:.3g} {units.flow}, "
+            f"The readings look like a leak of about {suspect.size / units.m3s_per_flow:.3g} "
+            f"{flow_label(units.flow)}, "
             f"nearest to the gauge at {name}. Look for it before you trust this calibration."
         )
     else:

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 from scheduler_service.calibration.fitting.diagnosis import Suspect
 from scheduler_service.calibration.fitting.fit import Fit, Mask
 from scheduler_service.calibration.readings.observations import Observations
+from scheduler_service.hydraulics.model.export_units import export_units
 from scheduler_service.hydraulics.model.units import M3S_PER_FLOW_UNIT, Units
 from scheduler_service.hydraulics.solving.simulation import Floats
 
@@ -74,8 +75,9 @@ def likely_mistake(units: Units, kind: str, factor: float) -> str | None:
         sizes = {u: units.m_per_pressure_unit[u.lower()] for u in ("m", "psi", "ft", "bar", "kPa")}
         assumed = ("m", units.pressure)
     elif kind == "flow":
-        sizes = {u: M3S_PER_FLOW_UNIT[u.lower()] for u in (*_FLOW_UNITS, units.flow)}
-        assumed = ("L/s", units.flow)
+        own, _ = export_units(units)["flow"]
+        sizes = {u: M3S_PER_FLOW_UNIT[u.lower()] for u in (*_FLOW_UNITS, own)}
+        assumed = ("L/s", own)
     else:
         sizes, assumed = {"kW": 1.0, "W": 1e-3, "MW": 1e3}, ("kW", "kW")
     misses = {

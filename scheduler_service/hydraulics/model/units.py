@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from connectors.errors import suggest
 from connectors.tables.numbers import parse_number
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 
 M_PER_FT = 0.3048
 _M3S_PER_CFS = M_PER_FT**3
@@ -77,7 +78,7 @@ class Units:
         return _show(metres / self.m_per_length, self.length)
 
     def show_flow(self, m3s: float) -> str:
-        return _show(m3s / self.m3s_per_flow, self.flow)
+        return _show(m3s / self.m3s_per_flow, flow_label(self.flow))
 
     def show_pressure(self, head_m: float) -> str:
         return _show(head_m / self.m_per_pressure, self.pressure)

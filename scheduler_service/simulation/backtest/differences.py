@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from connectors.errors import list_some
+from scheduler_service.hydraulics.model.flow_labels import flow_label
 from scheduler_service.simulation.plant.truth import Mismatch, Truth
 from scheduler_service.site.model import Site, Window
 
@@ -51,7 +52,7 @@ def _faults(site: Site, truth: Truth) -> Iterator[str]:
     for trip in truth.trips:
         yield f"Pump {trip.pump} trips {when(trip.window)}."
     for burst in truth.bursts:
-        flow = f"{burst.flow_m3s / units.m3s_per_flow:.4g} {units.flow}"
+        flow = f"{burst.flow_m3s / units.m3s_per_flow:.4g} {flow_label(units.flow)}"
         yield f"A burst at {burst.junction} loses {flow} {when(burst.window)}."
 
 
