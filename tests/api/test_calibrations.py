@@ -94,3 +94,11 @@ def test_a_table_gets_the_files_checks(net1):
         calibrate(net1, pd.DataFrame({"pressure:99": [1.0, 2.0, 3.0]}, index=times))
     with pytest.raises(InputError, match="Give a DataFrame"):
         calibrate(net1, [1, 2])
+
+
+def test_wntr_reads_a_written_model_whose_pattern_step_was_shortened(net1, tmp_path):
+    network = load_site(net1).network
+    factors = [DemandFactors([("11", 0)], "1", np.linspace(0.8, 1.2, 24).tolist())]
+    (path := tmp_path / "fitted.inp").write_text(adjust(network, {}, factors).inp.text)
+    assert net1.options.time.pattern_timestep == 7200
+    assert wntr.network.WaterNetworkModel(str(path)).options.time.pattern_timestep == 3600

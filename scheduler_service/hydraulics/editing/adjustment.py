@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from connectors.times import DAY_S, HOUR_S
 from scheduler_service.hydraulics.editing.demand import pattern_lines
-from scheduler_service.hydraulics.model.inp import InpFile, split_words
+from scheduler_service.hydraulics.model.inp import InpFile, as_hms, split_words
 from scheduler_service.hydraulics.model.network import Network
 
 Member = tuple[str, int]  # a junction, and one of its demand categories
@@ -71,7 +71,7 @@ def adjust(
         hours = ((midnight_s + n * step_s) % DAY_S // HOUR_S for n in periods)
         written[name] = [old[n % len(old)] * each.by_hour[hour] for n, hour in enumerate(hours)]
     if repeats > 1:
-        inp = inp.with_setting("TIMES", "Pattern Timestep", f"{step_s} SECONDS")
+        inp = inp.with_setting("TIMES", "Pattern Timestep", as_hms(step_s))
     return Adjusted(_move_demands(_write_patterns(inp, written), moved), origins)
 
 

@@ -12,7 +12,7 @@ from scheduler_service.hydraulics.editing.demand import (
     add_tank_outflows,
     restate_patterns,
 )
-from scheduler_service.hydraulics.model.inp import InpFile, join_words
+from scheduler_service.hydraulics.model.inp import InpFile, as_hms, join_words
 from scheduler_service.hydraulics.model.network import Network
 
 
@@ -84,9 +84,11 @@ def stage(network: Network, scenario: Scenario) -> InpFile:
         "Pattern Start": pattern_start_s,
     }
     for key, seconds in times.items():
-        inp = inp.with_setting("TIMES", key, _hms(seconds))
+        inp = inp.with_setting("TIMES", key, as_hms(seconds))
     half, clock_s = divmod((network.times.start_clock_s + model_time_s) % DAY_S, DAY_S // 2)
-    clock = f"{_hms(clock_s if clock_s >= 3600 else clock_s + DAY_S // 2)} {'PM' if half else 'AM'}"
+    clock = (
+        f"{as_hms(clock_s if clock_s >= 3600 else clock_s + DAY_S // 2)} {'PM' if half else 'AM'}"
+    )
     inp = inp.with_setting("TIMES", "Start ClockTime", clock)
     # A run that stops at the first unbalanced step could not say what else is wrong.
     return _for_epanet_2_2(inp.with_setting("OPTIONS", "Unbalanced", "Continue 10"))
@@ -109,10 +111,6 @@ def scale_demand(network: Network, inp: InpFile, factor: float) -> InpFile:
         inp = inp.with_edited("JUNCTIONS", keep_inflow(2)).with_edited("DEMANDS", keep_inflow(1))
     multiplier = repr(network.demand_multiplier * factor)
     return inp.with_setting("OPTIONS", "Demand Multiplier", multiplier)
-
-
-def _hms(seconds: int) -> str:
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def _set_initial_state(network: Network, scenario: Scenario) -> InpFile:

@@ -111,11 +111,16 @@ def join_words(words: Iterable[str]) -> str:
     return " " + " ".join(f'"{word}"' if " " in word else word for word in words)
 
 
+def as_hms(seconds: int) -> str:
+    """The one spelling of a time that EPANET and wntr read alike."""
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
 def format_time(seconds: int) -> str:
     """A time that EPANET reads back to the second, although it truncates decimal hours."""
     hours, minutes, rest = seconds // 3600, seconds // 60 % 60, seconds % 60
     if int(3600.0 * (hours + minutes / 60.0 + rest / 3600.0)) == seconds:
-        return f"{hours}:{minutes:02}:{rest:02}"
+        return as_hms(seconds)
     return f"{seconds / 3600 + 1e-6:.6f}"
 
 

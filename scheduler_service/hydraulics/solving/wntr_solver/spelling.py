@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from connectors.times import DAY_S
-from scheduler_service.hydraulics.model.inp import InpFile, join_words, parse_time_s
+from scheduler_service.hydraulics.model.inp import InpFile, as_hms, join_words, parse_time_s
 from scheduler_service.hydraulics.model.network import Network
 
 # wntr refuses many a file for a slip in its map, its water quality or its report settings.
@@ -63,12 +63,8 @@ def _controls(network: Network) -> list[list[str]]:
         if words[4].upper().startswith("CLOC"):
             first_s = (times_s[0] - times.start_clock_s) % DAY_S
             times_s = list(range(first_s, times.duration_s + 1, DAY_S))
-        rows += [[*action, "AT", "TIME", _hms(s)] for s in times_s]
+        rows += [[*action, "AT", "TIME", as_hms(s)] for s in times_s]
     return rows
-
-
-def _hms(seconds: int) -> str:
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def _rules(network: Network) -> list[list[str]]:
@@ -82,7 +78,7 @@ def _rules(network: Network) -> list[list[str]]:
         if is_action and (state := _setting(network, words[2], words[-1])) != words[-1]:
             words = [*words[:3], "STATUS", "IS", state]
         elif [word.upper() for word in words[1:3]] == ["SYSTEM", "CLOCKTIME"]:
-            words = [*words[:4], _hms(parse_time_s(words[4:]))]
+            words = [*words[:4], as_hms(parse_time_s(words[4:]))]
         rules[-1].append(words)
     enabled = (rule for rule in rules if all(row[0].upper() != "DISABLED" for row in rule))
     return [row for rule in enabled for row in rule]
