@@ -18,7 +18,7 @@ from scheduler_service.cli import daemon_calls as daemon
 from scheduler_service.cli import options
 from scheduler_service.cli.terminal import show
 from scheduler_service.cli.time_flags import outage_times, start_to_cancel
-from scheduler_service.daemon.control.site_time import show_outage_span, show_time
+from scheduler_service.daemon.control.reporting.site_time import show_outage_span, show_time
 
 if TYPE_CHECKING:
     from scheduler_service.site.model import Site

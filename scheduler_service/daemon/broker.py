@@ -6,7 +6,7 @@ from datetime import datetime
 from connectors.errors import list_some
 from connectors.mqtt import Message, MqttLink
 from connectors.sparkplug.edge import EdgeNode
-from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.reporting.publisher import Publisher
 from scheduler_service.daemon.ingest.decoder import Decoded, MessageDecoder
 from scheduler_service.daemon.ingest.inbox import Inbox
 from scheduler_service.daemon.publish.mqtt import MqttPublisher, last_will

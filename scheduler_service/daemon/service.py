@@ -14,11 +14,11 @@ from connectors import systemd
 from connectors.errors import InputError
 from scheduler_service.daemon.broker import BrokerConnection
 from scheduler_service.daemon.control.controller import Clock, Controller
-from scheduler_service.daemon.control.publisher import Broadcast, Json
-from scheduler_service.daemon.control.recalibration import Recalibrator
-from scheduler_service.daemon.control.savings import Accountant
-from scheduler_service.daemon.control.triggers import Cause
-from scheduler_service.daemon.control.what_if import WhatIfs
+from scheduler_service.daemon.control.replanning.triggers import Cause
+from scheduler_service.daemon.control.reporting.publisher import Broadcast, Json
+from scheduler_service.daemon.control.side_jobs.recalibration import Recalibrator
+from scheduler_service.daemon.control.side_jobs.savings import Accountant
+from scheduler_service.daemon.control.side_jobs.what_if import WhatIfs
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.http.server import HttpServer
 from scheduler_service.daemon.http.snapshot import Snapshot, take_snapshot

@@ -16,7 +16,7 @@ from connectors.errors import InputError
 from connectors.opcua import link as link_module
 from connectors.opcua import subscription
 from scheduler_service.cli.main import app
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice, no_advice
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice, no_advice
 from scheduler_service.daemon.ingest.inputs import Reading, StillTrue
 from scheduler_service.daemon.opcua import OpcUaConnection, open_opcua
 from scheduler_service.site.load import load_site

@@ -3,7 +3,7 @@
 from contextlib import ExitStack, closing
 from datetime import timedelta
 
-from scheduler_service.daemon.control.savings import DUE_AFTER, Accountant
+from scheduler_service.daemon.control.side_jobs.savings import DUE_AFTER, Accountant
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.storage.savings import stored_savings
 from scheduler_service.planning.staged_search import SearchOptions

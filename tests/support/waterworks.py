@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import replace
 from datetime import timedelta
 
-from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.reporting.publisher import Publisher
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand
 from scheduler_service.daemon.jobs.runner import JobFailed
 from scheduler_service.planning.formulation.conditions import Forecast

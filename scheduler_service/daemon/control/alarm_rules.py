@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
 
 from connectors.errors import list_some
-from scheduler_service.daemon.control.adviser import Adviser
-from scheduler_service.daemon.control.alarms import Alarm, Alarms, Severity
-from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.control.advising.adviser import Adviser
+from scheduler_service.daemon.control.reporting.alarms import Alarm, Alarms, Severity
 from scheduler_service.daemon.state.plant_state import PlantState
+from scheduler_service.daemon.state.tanks.levels import Estimate
 from scheduler_service.planning.formulation.problem import CUT_OFF_M
 from scheduler_service.planning.naming import named
 from scheduler_service.planning.plan import Plan, Violation

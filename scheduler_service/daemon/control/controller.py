@@ -6,7 +6,9 @@ from typing import Literal
 
 from connectors.errors import list_some
 from connectors.times import format_duration
-from scheduler_service.daemon.control.adviser import Adviser
+from scheduler_service.daemon.control.advising.adviser import Adviser
+from scheduler_service.daemon.control.advising.drift import drifting_tanks
+from scheduler_service.daemon.control.advising.guard import Verdict
 from scheduler_service.daemon.control.alarm_rules import (
     input_alarms,
     level_alarms,
@@ -15,19 +17,17 @@ from scheduler_service.daemon.control.alarm_rules import (
     source_alarms,
     zone_alarms,
 )
-from scheduler_service.daemon.control.alarms import Alarm, Alarms
-from scheduler_service.daemon.control.desk import Desk
-from scheduler_service.daemon.control.drift import drifting_tanks
-from scheduler_service.daemon.control.events import EventLog
-from scheduler_service.daemon.control.guard import Verdict
-from scheduler_service.daemon.control.health import Health, assess
 from scheduler_service.daemon.control.metering import meter_loads_kw
-from scheduler_service.daemon.control.override_review import Review
-from scheduler_service.daemon.control.publisher import Broadcast
-from scheduler_service.daemon.control.replanner import Replanner
-from scheduler_service.daemon.control.source_status import source_status
-from scheduler_service.daemon.control.status import StatusReporter
-from scheduler_service.daemon.control.triggers import Cause
+from scheduler_service.daemon.control.orders.desk import Desk
+from scheduler_service.daemon.control.orders.override_review import Review
+from scheduler_service.daemon.control.replanning.replanner import Replanner
+from scheduler_service.daemon.control.replanning.triggers import Cause
+from scheduler_service.daemon.control.reporting.alarms import Alarm, Alarms
+from scheduler_service.daemon.control.reporting.events import EventLog
+from scheduler_service.daemon.control.reporting.health import Health, assess
+from scheduler_service.daemon.control.reporting.publisher import Broadcast
+from scheduler_service.daemon.control.reporting.source_status import source_status
+from scheduler_service.daemon.control.reporting.status import StatusReporter
 from scheduler_service.daemon.ingest.counts import MessageCounts
 from scheduler_service.daemon.ingest.inputs import (
     ControlInput,
@@ -37,9 +37,9 @@ from scheduler_service.daemon.ingest.inputs import (
     StillTrue,
 )
 from scheduler_service.daemon.jobs.runner import Planner
-from scheduler_service.daemon.state.levels import Estimate
 from scheduler_service.daemon.state.plans import Plans
 from scheduler_service.daemon.state.plant_state import PlantState
+from scheduler_service.daemon.state.tanks.levels import Estimate
 from scheduler_service.daemon.storage.writer import Fact, Writer
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.plan import Plan, ValveState

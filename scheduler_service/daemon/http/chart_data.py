@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.reporting.publisher import Json
 from scheduler_service.daemon.http.operator_view import operator_state
 from scheduler_service.daemon.http.snapshot import Snapshot
 from scheduler_service.daemon.storage.reader import stored_means, stored_readings

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 
 
 class CommandQueue(Publisher):

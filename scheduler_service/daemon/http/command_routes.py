@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
 from connectors.payloads import decode_object
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.reporting.publisher import Json
 from scheduler_service.daemon.http import schemas as shapes
 from scheduler_service.daemon.http.command_queue import CommandQueue
 from scheduler_service.daemon.ingest.commands import CalibrateBody, RollbackBody

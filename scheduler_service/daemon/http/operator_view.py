@@ -8,7 +8,7 @@ from functools import lru_cache
 from fastapi import HTTPException
 
 from connectors.errors import InputError
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.reporting.publisher import Json
 from scheduler_service.daemon.http.snapshot import Snapshot
 from scheduler_service.daemon.storage.reader import stored_documents, stored_entries, stored_means
 from scheduler_service.planning.plan import Plan

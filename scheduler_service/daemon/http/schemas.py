@@ -7,9 +7,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from scheduler_service.calibration.result import Calibration
-from scheduler_service.daemon.control.alarms import Severity
+from scheduler_service.daemon.control.reporting.alarms import Severity
 from scheduler_service.daemon.ingest.inputs import Outage, OverrideKind
-from scheduler_service.daemon.state.valve_outages import EnteredOutage
+from scheduler_service.daemon.state.equipment.valve_outages import EnteredOutage
 from scheduler_service.planning.plan import Mode, ValveState
 from scheduler_service.site.sensors import Kind
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from connectors.times import format_utc
 from scheduler_service.daemon.control.controller import Controller
-from scheduler_service.daemon.control.health import Health
-from scheduler_service.daemon.control.publisher import Json
-from scheduler_service.daemon.control.source_status import source_status
+from scheduler_service.daemon.control.reporting.health import Health
+from scheduler_service.daemon.control.reporting.publisher import Json
+from scheduler_service.daemon.control.reporting.source_status import source_status
 from scheduler_service.daemon.ingest.inputs import Reading
-from scheduler_service.daemon.state.pumps import Switch
+from scheduler_service.daemon.state.equipment.pumps import Switch
 from scheduler_service.hydraulics.solving.simulation import CLOSED, OPEN
 from scheduler_service.planning.plan import Plan
 from scheduler_service.site.model import PumpHistory, Site

@@ -10,10 +10,14 @@ from connectors.errors import list_some
 from connectors.public_holidays import holidays_for
 from connectors.tables.series import TimeSeries
 from connectors.times import HOUR_S
-from scheduler_service.daemon.state.forecast_scores import SCORED_HOURS, ExpectedDemand, Source
-from scheduler_service.daemon.state.hourly import HOUR, hour_floor
-from scheduler_service.daemon.state.metered_demand import MeteredDemand
-from scheduler_service.daemon.state.plausibility import DEMAND_RANGE
+from scheduler_service.daemon.state.outlook.forecast_scores import (
+    SCORED_HOURS,
+    ExpectedDemand,
+    Source,
+)
+from scheduler_service.daemon.state.outlook.hourly import HOUR, hour_floor
+from scheduler_service.daemon.state.outlook.metered_demand import MeteredDemand
+from scheduler_service.daemon.state.outlook.plausibility import DEMAND_RANGE
 from scheduler_service.daemon.state.unit_mistakes import FLOW_UNITS, likely_unit, times_over
 from scheduler_service.hydraulics.analysis.balance import Area
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone, zone_demands_m3s

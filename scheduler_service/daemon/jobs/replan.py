@@ -11,9 +11,13 @@ from scheduler_service.daemon.jobs.chooser import Choice, Chooser, Task
 from scheduler_service.daemon.jobs.demand_forecast import DemandForecast, forecast_demand
 from scheduler_service.daemon.jobs.price_fallback import with_enough_prices
 from scheduler_service.daemon.jobs.valve_states import infer_states
-from scheduler_service.daemon.state.forecast_scores import SCORED_HOURS, ExpectedDemand, Source
-from scheduler_service.daemon.state.metered_demand import MeteredDemand
-from scheduler_service.daemon.state.valves import RecentOperation
+from scheduler_service.daemon.state.equipment.valves import RecentOperation
+from scheduler_service.daemon.state.outlook.forecast_scores import (
+    SCORED_HOURS,
+    ExpectedDemand,
+    Source,
+)
+from scheduler_service.daemon.state.outlook.metered_demand import MeteredDemand
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone, study_layout
 from scheduler_service.planning.formulation.conditions import Conditions
 from scheduler_service.planning.plan import Plan, Violation, ZonePlan

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from scheduler_service.daemon.state.valves import RecentOperation
+from scheduler_service.daemon.state.equipment.valves import RecentOperation
 from scheduler_service.hydraulics.editing.controls import (
     impose_runs,
     impose_switches,

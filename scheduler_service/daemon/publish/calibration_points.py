@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from scheduler_service.calibration.result import Calibration, PumpFit
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.reporting.publisher import Json
 
 Point = tuple[str, dict[str, str], Json]  # measurement, tags and fields
 

@@ -7,11 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 from connectors.influx import Influx, InfluxError, line
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.publish.calibration_points import calibration_points
-from scheduler_service.daemon.state.water_balance import predicted_level_m
+from scheduler_service.daemon.state.tanks.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.store import Store, StoreError
 from scheduler_service.hydraulics.solving.simulation import valve_number
 from scheduler_service.planning.plan import Plan

@@ -6,8 +6,8 @@ from datetime import datetime
 
 from connectors.mqtt import Message, MqttLink
 from connectors.topics import topic_level
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 from scheduler_service.planning.plan import Plan
 
 _MOST_WAITING = 100

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from connectors.opcua.terms import NodeName, Order, Value
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice
-from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice
+from scheduler_service.daemon.control.reporting.publisher import Publisher
 from scheduler_service.site.model import Site
 from scheduler_service.site.opcua import OpcUa, PumpNodes, ValveNodes
 

@@ -4,8 +4,8 @@ from datetime import datetime
 
 from connectors.sparkplug.edge import EdgeNode
 from connectors.sparkplug.payload import DataType
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 from scheduler_service.planning.plan import Plan
 
 

@@ -20,7 +20,7 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
 
 from connectors.errors import counted
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 from scheduler_service.planning.naming import on_clock
 from scheduler_service.site.access import webhook_of
 from scheduler_service.site.model import Site

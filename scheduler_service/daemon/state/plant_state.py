@@ -5,28 +5,28 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from scheduler_service.daemon.ingest.inputs import Reading, StillTrue
-from scheduler_service.daemon.state.drives import SPEED_NOISE, Drives
-from scheduler_service.daemon.state.end_levels import EndLevels
-from scheduler_service.daemon.state.forecast_scores import ForecastScores
-from scheduler_service.daemon.state.forecasts import Forecasts
-from scheduler_service.daemon.state.hourly import HourlyHistory
-from scheduler_service.daemon.state.levels import Estimate, Levels
-from scheduler_service.daemon.state.metered_demand import MeteredDemand, metered_demand
-from scheduler_service.daemon.state.outages import Outages
-from scheduler_service.daemon.state.outflow_errors import OutflowErrors
+from scheduler_service.daemon.state.equipment.drives import SPEED_NOISE, Drives
+from scheduler_service.daemon.state.equipment.outages import Outages
+from scheduler_service.daemon.state.equipment.pump_faults import PumpFaults
+from scheduler_service.daemon.state.equipment.pumps import PumpLog
+from scheduler_service.daemon.state.equipment.scheduled_valves import ScheduledValves, is_alike
+from scheduler_service.daemon.state.equipment.valve_outages import ValveOutages
+from scheduler_service.daemon.state.equipment.valves import Valves
+from scheduler_service.daemon.state.outlook.forecast_scores import ForecastScores
+from scheduler_service.daemon.state.outlook.forecasts import Forecasts
+from scheduler_service.daemon.state.outlook.hourly import HourlyHistory
+from scheduler_service.daemon.state.outlook.metered_demand import MeteredDemand, metered_demand
+from scheduler_service.daemon.state.outlook.prices import Prices
 from scheduler_service.daemon.state.overrides import Overrides
 from scheduler_service.daemon.state.peaks import PeakLog
-from scheduler_service.daemon.state.prices import Prices
-from scheduler_service.daemon.state.pump_faults import PumpFaults
-from scheduler_service.daemon.state.pumps import PumpLog
-from scheduler_service.daemon.state.scheduled_valves import ScheduledValves, is_alike
-from scheduler_service.daemon.state.source_counts import SourceCounts
-from scheduler_service.daemon.state.source_flows import SourceFlows
-from scheduler_service.daemon.state.source_levels import SourceLevels
+from scheduler_service.daemon.state.sources.source_counts import SourceCounts
+from scheduler_service.daemon.state.sources.source_flows import SourceFlows
+from scheduler_service.daemon.state.sources.source_levels import SourceLevels
+from scheduler_service.daemon.state.tanks.end_levels import EndLevels
+from scheduler_service.daemon.state.tanks.levels import Estimate, Levels
+from scheduler_service.daemon.state.tanks.outflow_errors import OutflowErrors
+from scheduler_service.daemon.state.tanks.water_balance import WaterBalance
 from scheduler_service.daemon.state.telemetry import Telemetry
-from scheduler_service.daemon.state.valve_outages import ValveOutages
-from scheduler_service.daemon.state.valves import Valves
-from scheduler_service.daemon.state.water_balance import WaterBalance
 from scheduler_service.daemon.storage.writer import Writer
 from scheduler_service.hydraulics.analysis.control_zones import study_layout
 from scheduler_service.hydraulics.analysis.supply import trace_valve

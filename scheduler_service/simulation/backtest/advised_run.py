@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
 
-from scheduler_service.daemon.control.publisher import Json, Publisher
+from scheduler_service.daemon.control.reporting.publisher import Json, Publisher
 from scheduler_service.planning.formulation.problem import SchedulingProblem
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions

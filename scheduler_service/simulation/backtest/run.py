@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from connectors.errors import InputError, list_some
 from connectors.times import format_duration
-from scheduler_service.daemon.control.publisher import Json
+from scheduler_service.daemon.control.reporting.publisher import Json
 from scheduler_service.daemon.ingest.inputs import ControlInput, Outage, OutageCommand
 from scheduler_service.hydraulics.solving.simulation import History, SolverError
 from scheduler_service.planning.formulation.conditions import Conditions, Forecast

@@ -5,10 +5,10 @@ from dataclasses import replace
 from datetime import datetime
 
 from connectors.errors import InputError
-from scheduler_service.daemon.control.advice import Advice, ValveAdvice
 from scheduler_service.daemon.control.controller import Controller
-from scheduler_service.daemon.control.publisher import Broadcast, Publisher
-from scheduler_service.daemon.control.recalibration import Recalibrator
+from scheduler_service.daemon.control.reporting.advice import Advice, ValveAdvice
+from scheduler_service.daemon.control.reporting.publisher import Broadcast, Publisher
+from scheduler_service.daemon.control.side_jobs.recalibration import Recalibrator
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.jobs.replan import ReplanRequest, ReplanResult, choose_plan
 from scheduler_service.daemon.jobs.runner import JobFailed

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import pytest
 
-from scheduler_service.daemon.control import savings
+from scheduler_service.daemon.control.side_jobs import savings
 from scheduler_service.daemon.storage.savings import stored_savings
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.search.workers import InlineWorkers

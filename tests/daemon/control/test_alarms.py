@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from scheduler_service.daemon.control.alarms import Alarm
+from scheduler_service.daemon.control.reporting.alarms import Alarm
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, Reading
 from scheduler_service.daemon.storage.reader import stored_entries
 from tests.daemon.control.test_rolling_control import HOUR, MINUTE, Rig

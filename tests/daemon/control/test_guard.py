@@ -4,8 +4,14 @@ from dataclasses import replace
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduler_service.daemon.control.guard import PumpView, StationCap, TankRules, Verdict, guard
-from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.control.advising.guard import (
+    PumpView,
+    StationCap,
+    TankRules,
+    Verdict,
+    guard,
+)
+from scheduler_service.daemon.state.tanks.levels import Estimate
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone
 
 # A and B fill Low, and C lifts from Low to High.

@@ -3,9 +3,15 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scheduler_service.daemon.control.guard import PumpView, StationCap, TankRules, Verdict, guard
-from scheduler_service.daemon.control.guard_valves import ValveView, guard_valves
-from scheduler_service.daemon.state.levels import Estimate
+from scheduler_service.daemon.control.advising.guard import (
+    PumpView,
+    StationCap,
+    TankRules,
+    Verdict,
+    guard,
+)
+from scheduler_service.daemon.control.advising.guard_valves import ValveView, guard_valves
+from scheduler_service.daemon.state.tanks.levels import Estimate
 from scheduler_service.hydraulics.analysis.control_zones import ControlZone
 from scheduler_service.hydraulics.analysis.supply import ValveReach, trace_supply, trace_valve
 from tests.support.sites import VILLAGE, make_site

@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from scheduler_service.daemon.control.what_if import WhatIfs
+from scheduler_service.daemon.control.side_jobs.what_if import WhatIfs
 from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import BadCommand, PlanCommand
-from scheduler_service.daemon.state.water_balance import predicted_level_m
+from scheduler_service.daemon.state.tanks.water_balance import predicted_level_m
 from scheduler_service.daemon.storage.reader import stored_entries
 from scheduler_service.planning.plan import Plan
 from scheduler_service.planning.staged_search import SearchOptions

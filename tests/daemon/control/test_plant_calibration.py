@@ -6,12 +6,12 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from scheduler_service.daemon.control.calibration_timing import CalibrationTiming
-from scheduler_service.daemon.control.publisher import Publisher
+from scheduler_service.daemon.control.reporting.publisher import Publisher
+from scheduler_service.daemon.control.side_jobs.calibration_timing import CalibrationTiming
 from scheduler_service.daemon.ingest.inputs import CalibrateCommand, Reading, RollbackCommand
 from scheduler_service.daemon.publish.calibration_points import calibration_points
-from scheduler_service.daemon.state.outflow_errors import OutflowErrors
-from scheduler_service.daemon.state.water_balance import Movement
+from scheduler_service.daemon.state.tanks.outflow_errors import OutflowErrors
+from scheduler_service.daemon.state.tanks.water_balance import Movement
 from scheduler_service.daemon.storage.model_versions import ModelVersions
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Writer

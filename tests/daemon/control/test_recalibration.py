@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from connectors.influx import line
-from scheduler_service.daemon.control import recalibration
+from scheduler_service.daemon.control.side_jobs import recalibration
 from scheduler_service.daemon.ingest.inputs import CalibrateCommand, Reading
 from scheduler_service.daemon.jobs.calibration import CalibrationRequest, run_calibration
 from scheduler_service.daemon.storage.model_versions import ModelVersions

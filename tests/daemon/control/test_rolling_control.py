@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from scheduler_service.daemon.control.publisher import Publisher
-from scheduler_service.daemon.control.timetable import Timetable
-from scheduler_service.daemon.control.triggers import Cause
+from scheduler_service.daemon.control.replanning.timetable import Timetable
+from scheduler_service.daemon.control.replanning.triggers import Cause
+from scheduler_service.daemon.control.reporting.publisher import Publisher
 from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCommand, Reading
-from scheduler_service.daemon.state.water_balance import predicted_level_m
+from scheduler_service.daemon.state.tanks.water_balance import predicted_level_m
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon

@@ -8,8 +8,8 @@ import pytest
 
 from scheduler_service.daemon.ingest.inputs import Reading
 from scheduler_service.daemon.jobs.valve_states import infer_states
-from scheduler_service.daemon.state.hourly import HourLog
-from scheduler_service.daemon.state.valves import RecentOperation
+from scheduler_service.daemon.state.equipment.valves import RecentOperation
+from scheduler_service.daemon.state.outlook.hourly import HourLog
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from scheduler_service.daemon.jobs.demand_forecast import forecast_demand
-from scheduler_service.daemon.state.metered_demand import MeteredDemand
-from scheduler_service.daemon.state.plausibility import forecast_doubt, price_doubt
+from scheduler_service.daemon.state.outlook.metered_demand import MeteredDemand
+from scheduler_service.daemon.state.outlook.plausibility import forecast_doubt, price_doubt
 from scheduler_service.hydraulics.analysis.balance import balance_areas
 from scheduler_service.planning.formulation.conditions import Forecast
 from tariffs.prices import Price

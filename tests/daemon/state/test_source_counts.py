@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from scheduler_service.daemon.state.source_counts import SourceCounts
+from scheduler_service.daemon.state.sources.source_counts import SourceCounts
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.daemon.storage.writer import Writer
 from tests.support.sites import MONDAY, make_site

@@ -8,8 +8,8 @@ import numpy as np
 
 from connectors.times import HOUR_S
 from scheduler_service.daemon.jobs.savings.log import SLOT_S, DayLog
-from scheduler_service.daemon.state.hourly import hour_floor
-from scheduler_service.daemon.state.plausibility import DEMAND_RANGE
+from scheduler_service.daemon.state.outlook.hourly import hour_floor
+from scheduler_service.daemon.state.outlook.plausibility import DEMAND_RANGE
 from scheduler_service.hydraulics.analysis.balance import Area
 from scheduler_service.hydraulics.editing.demand import DemandSeries, Zone, zone_demands_m3s
 from scheduler_service.hydraulics.solving.simulation import Floats, History

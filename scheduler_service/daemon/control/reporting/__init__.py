@@ -1,0 +1,1 @@
+"""What the controller tells the outside world: advice, alarms, events and status."""

@@ -1,0 +1,1 @@
+"""Work that runs beside the controller, and gives way to its replans."""

@@ -1,0 +1,1 @@
+"""Demand and prices: past, forecast, and whether they can be believed."""

@@ -1,0 +1,1 @@
+"""What each source gives, and how much of its licence is left."""

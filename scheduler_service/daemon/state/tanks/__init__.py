@@ -1,0 +1,1 @@
+"""What each tank holds, and whether its gauge can be believed."""
