@@ -17,6 +17,7 @@ from scheduler_service.planning.formulation.fallbacks import (
     within_limits,
 )
 from scheduler_service.planning.ranked import easing
+from scheduler_service.planning.ranked.around_caps import around_caps
 from scheduler_service.planning.ranked.attempts import Attempt, Attempts
 from scheduler_service.planning.ranked.severity import AIMS
 
@@ -103,6 +104,8 @@ def _fallbacks(attempts: Attempts, attempt: Attempt) -> Iterator[Schedule]:
     yield from_own_controls(problem, attempts.prepared.own_controls)
     pumps = [link for zone in attempts.zones_of(attempt.serious) for link in zone.links]
     yield with_pumps(problem, attempt.schedule, pumps, True)
+    if any(breach.limit == "max_kw" for breach in attempt.serious):
+        yield from around_caps(problem, attempt.schedule, attempt.result.trace)
     if any(breach.limit in ("full", "max_level", "max_pressure") for breach in attempt.serious):
         yield with_pumps(problem, attempt.schedule, pumps, False)
 

@@ -24,9 +24,9 @@ APPROVAL = f"{BAND}[service]\napproval = true\n"
 
 @pytest.fixture
 def make_rig(tmp_path, workers, cleanup):
-    def make(settings=BAND, now=MONDAY, level=3, **sections):
+    def make(settings=BAND, now=MONDAY, level=3, evaluations=120, **sections):
         rig = cleanup.enter_context(
-            closing(Rig(make_site(tmp_path, settings, **sections), workers, now))
+            closing(Rig(make_site(tmp_path, settings, **sections), workers, now, evaluations))
         )
         rig.tell(level=level)
         return rig
@@ -164,7 +164,7 @@ def test_a_level_out_of_reach_gives_way_and_says_what_is_reached(make_rig):
 
 @pytest.mark.parametrize("pumps_allowed", [0, 1])
 def test_a_power_cap_holds_at_once_and_for_its_window_alone(make_rig, pumps_allowed):
-    rig = make_rig(level=1.6)
+    rig = make_rig(level=1.6, evaluations=600)  # two hours without pumping leave only 9 cm
     order(rig, tank="Tower", level=5, end=at(9))
     cap_kw = pumps_allowed * 1.3 * max(rig.controller.plan.pumps["A"].power_kw)
     rig.controller.handle(decoded(rig, "override", meter="site", max_kw=cap_kw, duration="2h"))
@@ -175,11 +175,20 @@ def test_a_power_cap_holds_at_once_and_for_its_window_alone(make_rig, pumps_allo
     assert plan.feasible and max(power_kw[:2]) <= cap_kw < max(power_kw[2:])
 
 
+def test_a_search_too_short_to_find_a_way_round_a_cap_still_keeps_to_it(make_rig):
+    rig = make_rig(level=1.6)
+    order(rig, tank="Tower", level=5, end=at(9))
+    order(rig, meter="site", max_kw=0, duration="2h")
+    plan = rig.controller.plan
+    assert not any(runs_in(plan, "A", 0, 2) + runs_in(plan, "B", 0, 2))
+    assert min(plan.tanks["Tower"].level_m) > 0.9
+
+
 def test_a_cap_that_would_empty_the_tank_is_passed_and_said_to_be(make_rig):
     rig = make_rig()
     order(rig, meter="site", max_kw=0, duration="2d")
     assert "empty" not in {each.limit for each in rig.controller.plan.violations}
-    assert objections(rig)[0].startswith("no safe plan keeps to that")
+    assert objections(rig)[0].startswith("no safe plan was found")
 
 
 @pytest.mark.parametrize(("part", "advised"), [("site", [False, False]), ("East", [False, True])])

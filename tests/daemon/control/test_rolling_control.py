@@ -41,12 +41,12 @@ class Recorder(Publisher):
 
 
 class Rig(OfflineDaemon):
-    def __init__(self, site, workers, now):
+    def __init__(self, site, workers, now, evaluations=120):
         self.said = Recorder()
         super().__init__(
             site,
             now,
-            SearchOptions(max_evaluations=120, time_limit_s=200),
+            SearchOptions(max_evaluations=evaluations, time_limit_s=200),
             InlinePlanner(workers),
             [self.said],
         )
@@ -182,7 +182,9 @@ def test_an_outages_reason_is_reported_and_kept(make_rig):
     rig = make_rig()
     body = b'{"pump": "A", "duration": "4h", "reason": "new\\nbearings"}'
     rig.tell(decode_command(rig.controller.site, "outage", body, MONDAY))
-    assert rig.said.events[0]["message"] == "Pump A has an outage (new bearings)."
+    assert rig.said.events[0]["message"] == (
+        "Pump A has an outage from Mon 01 Jun 00:00 until Mon 01 Jun 04:00 (new bearings)."
+    )
     rig.close()
     (outage,) = make_rig().controller.state.outages.to_json("A", MONDAY)
     assert (outage["end"], outage["reason"]) == ("2026-06-01T04:00:00Z", "new bearings")

@@ -162,7 +162,7 @@ class Review:
         for breach in self.plan.violations if self.plan and self._knows(override) else ():
             when = show_time(site, breach.time)
             if breach.asset == cap_name(override):
-                return f"no safe plan keeps to that: the plan passes it at {when}"
+                return f"no safe plan was found that keeps to that: the plan passes it at {when}"
             if breach.limit in _HARMS and breach.asset in tanks and breach.time >= override.start:
                 label = named("tank", breach.asset or "", site.node_labels)
                 return f"{label} is expected to {_HARMS[breach.limit]} at {when}"
