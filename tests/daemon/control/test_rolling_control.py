@@ -12,7 +12,8 @@ from scheduler_service.daemon.control.replanning.triggers import Cause
 from scheduler_service.daemon.control.reporting.publisher import Publisher
 from scheduler_service.daemon.ingest.commands import decode_command
 from scheduler_service.daemon.ingest.inputs import Outage, OutageCommand, PlanCommand, Reading
-from scheduler_service.daemon.state.tanks.water_balance import predicted_level_m
+from scheduler_service.daemon.state.tanks.gauge import Gauge
+from scheduler_service.daemon.state.tanks.water_balance import Movement, predicted_level_m
 from scheduler_service.planning.formulation.conditions import Forecast
 from scheduler_service.planning.staged_search import SearchOptions
 from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
@@ -97,11 +98,13 @@ def test_four_days_with_more_demand_than_modelled(make_rig):
     assert 0.7 < history.level_m.min() < history.level_m.max() < 5.7
     daily_mean_m = [history.level_m[history.time_s // 86400 == day].mean() for day in range(4)]
     assert min(daily_mean_m) > 2.8  # it began at 3
-    for running in (history.pump_kw > 0).T:
+    for name, running in zip("AB", (history.pump_kw > 0).T, strict=True):
         starts_s = history.time_s[np.diff(running, prepend=False) & running]
         stops_s = history.time_s[np.diff(running, prepend=False) & ~running]
-        assert (starts_s[2:] - starts_s[:-2] >= 86400).all()
         assert (stops_s - starts_s[: len(stops_s)] >= 7200).all()
+        if name == "A":  # its own controls had it running before the daemon began
+            starts_s = starts_s[starts_s > 0]
+        assert (starts_s[2:] - starts_s[:-2] >= 86400).all()
     assert [plan.sequence for plan in rig.said.plans] == list(range(1, len(rig.said.plans) + 1))
     assert sum(Cause.DAILY.value in plan.reason for plan in rig.said.plans) == 3
     assert all(
@@ -234,6 +237,18 @@ def test_a_frozen_gauge_is_not_believed(make_rig):
             break
     assert "looks frozen" in rig.status[1]
     assert [event["event"] for event in rig.said.events] == ["level_in_doubt"]
+
+
+@pytest.mark.parametrize(("error_m", "is_believed"), [(0.25, True), (1.5, False)])
+def test_a_gauge_that_stuck_unnoticed_is_believed_if_it_catches_up(error_m, is_believed, tmp_path):
+    gauge = Gauge(make_site(tmp_path).network.tanks["Tower"], None)
+    for step in range(13):
+        gauge.note(Reading("level", "Tower", 3, MONDAY + step * 5 * MINUTE))
+        assert gauge.judge(1e-4, 1e-4)
+        gauge.expect(Movement(0.04))
+        gauge.check_frozen(MONDAY + step * 5 * MINUTE, 900)
+    gauge.note(Reading("level", "Tower", 3 + 13 * 0.04 + error_m, MONDAY + 65 * MINUTE))
+    assert (gauge.judge(1e-4, 1e-4) is not None) == is_believed
 
 
 def test_late_and_repeated_readings_do_not_replace_a_newer_one(make_rig):

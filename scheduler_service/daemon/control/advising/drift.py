@@ -36,6 +36,12 @@ def still_holds(site: Site, plan: Plan, tank: str, estimate: Estimate, now: date
     gap = _gap(site, plan, tank, estimate.level_m, now)
     if abs(gap) <= _DRIFTS_TOLERATED * site.service.replan_drift:
         return True
+    # A gap that wide may still be growing, as in a burst, so the band's edge must not be near.
+    band = plan.tanks[tank]
+    room_m = estimate.level_m - band.min_level_m if gap < 0 else band.max_level_m - estimate.level_m
+    is_near = room_m < site.service.replan_drift * site.network.tanks[tank].range_m
+    if is_near and (gap < 0 or not site.tanks[tank].may_fill):
+        return False
     return not _leaves_band(site, plan, tank, gap, now, 2 * site.service.advice_lasts_s)
 
 

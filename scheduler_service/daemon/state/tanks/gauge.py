@@ -149,10 +149,21 @@ class Gauge:
         allowed_m = max((_JUMP_TO_RAIL if is_at_rail else _JUMP) * self.tank.range_m, 3 * _NOISE_M)
         if max(self._excess_rise_m, -step_m - fall_m_s * seconds) <= allowed_m:
             return None
+        if not is_at_rail and self._catches_up(step_m, allowed_m, heard_at):
+            self._excess_rise_m = 0.0
+            return None
         why = f"has {'risen' if step_m > 0 else 'fallen'} faster than the network allows"
         if unit := likely_unit(value_m / max(_value(self.good), 1e-3), LEVEL_UNITS, within=1.1):
             why += f" (is it now sent in {unit}?)"
         return Disbelief("stuck" if is_at_rail else "offset", why, reading.time, value_m, step_m)
+
+    def _catches_up(self, step_m: float, allowed_m: float, heard_at: datetime) -> bool:
+        """Whether it was stuck, too briefly to be noticed, and now lands where the level should be."""
+        still = self._exact
+        if still is None or heard_at - still.first.time < _FROZEN_AFTER:
+            return False
+        missed_m = self._unexplained_m(still)
+        return missed_m * step_m > 0 and abs(step_m - missed_m) <= allowed_m
 
     def _has_recovered(self, disbelief: Disbelief, reading: Reading) -> bool:
         value_m, before = _value(reading), self._last_judged
