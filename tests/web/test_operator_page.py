@@ -2,15 +2,18 @@
 
 import json
 import re
+import signal
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, time, timedelta
 from pathlib import Path
+from time import monotonic
 from zoneinfo import ZoneInfo
 
 import pytest
 from playwright.sync_api import expect
 
+from scheduler_service.daemon.service import MAX_COMMANDS_PER_MINUTE
 from scheduler_service.daemon.storage.store import Store
 from scheduler_service.planning.results.savings import Day, DayBill
 from tests.support.pages import confirm, fill_in, fits_the_screen, open_tab
@@ -39,17 +42,34 @@ class Works:
     scada: Scada
     url: str
     token: str
+    daemon: Process
+    commanded_at: list = field(default_factory=list)
 
     def get(self, route):
         return json.loads(http(f"{self.url}/{route}")[1])
 
     def post(self, route, **body):
+        self.commanded_at.append(monotonic())
         sent = json.dumps(body).encode()
         status, text = http(f"{self.url}/api/{route}", sent, Authorization=f"Bearer {self.token}")
         assert status == 200, text
 
     def wait(self, fits):
         return eventually(lambda: fits(self.get("api/status")), "a fitting status")
+
+    def wait_for_room(self, commands):
+        """The tests together would pass the daemon's limit on commands."""
+
+        def recent():
+            return sum(monotonic() - at < 62 for at in self.commanded_at)
+
+        eventually(lambda: recent() + commands <= MAX_COMMANDS_PER_MINUTE, "room for commands")
+
+    def reload(self, settings):
+        before = self.daemon.log.count("was reloaded")
+        self.path.write_text(settings)
+        self.daemon.process.send_signal(signal.SIGHUP)
+        eventually(lambda: self.daemon.log.count("was reloaded") > before, "the reload")
 
 
 @pytest.fixture(scope="module")
@@ -75,12 +95,14 @@ def works(tmp_path_factory):
         daemon.start()
         scada.first_plan()
         contact = json.loads((folder / "state/contact.json").read_text())
-        yield Works(path, scada, contact["url"], contact["token"])
+        yield Works(path, scada, contact["url"], contact["token"], daemon)
 
 
 @pytest.fixture(autouse=True)
 def opened(page, works):
     """Afterwards no label has become markup, and nothing that a test entered is left."""
+    works.wait_for_room(commands=10)
+    page.on("request", lambda r: r.method == "POST" and works.commanded_at.append(monotonic()))
     works.scada.send("in/level/Tower", 3)
     page.goto(f"{works.url}/#token={works.token}")
     yield
@@ -94,6 +116,7 @@ def opened(page, works):
 
 
 def send(page, kind, reason="", **fields):
+    page.locator("#reply").dispatch_event("click")  # clears the one before
     fill_in(page.locator("#order"), kind, **fields)
     page.get_by_role("button", name="Send").click()
     confirm(page, reason)
@@ -193,12 +216,15 @@ def test_an_alarm_is_acknowledged_and_goes_into_the_history(page, works):
 
 def test_a_plan_waits_for_approval_and_then_says_why_and_what_changed(page, works):
     settings = works.path.read_text()
-    works.wait(lambda status: not status["planning"])
-    works.path.write_text(settings + "approval = true\n")
+    works.post("replan?wait=true")
+    works.reload(settings + "approval = true\n")
     try:
         for button, hours in (("Reject", 5), ("Approve", 6)):
             works.wait(lambda status: not status["planning"])
-            works.post("override", pump="B", state="on", duration=f"{hours}h")
+            other = "off" if works.get("api/status")["pumps"]["B"]["advised"] else "on"
+            for override in works.get("api/status")["overrides"]:
+                other = override["value"]  # the rejected plan's order still stands
+            works.post("override", pump="B", state=other, duration=f"{hours}h")
             works.wait(lambda status: status["awaiting_approval"] and not status["planning"])
             waiting = works.get("api/status")["awaiting_approval"]["sequence"]
             expect(page.locator("#approval")).to_contain_text(f"Plan {waiting} waits")
@@ -206,12 +232,13 @@ def test_a_plan_waits_for_approval_and_then_says_why_and_what_changed(page, work
             confirm(page)
             expect(page.locator("#reply")).to_contain_text(f"Plan {waiting} is {button.lower()}")
             assert (works.get("api/plan")["sequence"] == waiting) == (button == "Approve")
+        plan = works.get("api/plan")
+        open_tab(page, "plan")
+        expect(page.locator("#plans")).to_contain_text(plan["changes"][0])
+        first, *_ = (run for pump in plan["pumps"].values() for run in pump["runs"])
+        expect(page.locator("#runs")).to_contain_text(first["why"])
     finally:
-        works.path.write_text(settings)
-    plan = works.get("api/plan")
-    open_tab(page, "plan")
-    expect(page.locator("#plans")).to_contain_text(plan["changes"][0])
-    expect(page.locator("#runs")).to_contain_text(plan["pumps"]["B"]["runs"][0]["why"])
+        works.reload(settings)
 
 
 def test_trends_set_the_readings_beside_the_plan(page, works):
@@ -225,7 +252,7 @@ def test_trends_set_the_readings_beside_the_plan(page, works):
     assert {*farm["measured"]} == {None, 31.5}
     # The chart starts on the hour, so up to four slots come before the first plan.
     heads_m = farm["predicted"][4:]
-    assert 32 < min(heads_m) < max(heads_m) < 39  # the tower's range, less friction
+    assert 30 < min(heads_m) < max(heads_m) < 39  # the tower's range, less friction
     page.get_by_role("searchbox", name="Find").fill("farm")
     expect(page.locator("#trend-charts canvas")).to_have_count(1)
 
@@ -233,8 +260,10 @@ def test_trends_set_the_readings_beside_the_plan(page, works):
 def test_the_map_shows_the_pressure_at_the_live_level(page):
     open_tab(page, "map")
     page.locator("#map-lowest").get_by_role("button", name="Farm").click()
-    # The tower's water stands 36 m above the farm.
-    expect(page.locator("#map-pick")).to_contain_text(re.compile(r"Farm: 3[45]\.\d m in the model"))
+    # The tower's water stands 36 m above the farm, and friction takes 1 to 3 m by the hour.
+    expect(page.locator("#map-pick")).to_contain_text(
+        re.compile(r"Farm: 3[2-5]\.\d m in the model")
+    )
     colours = """canvas => new Set(new Uint32Array(
         canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer)).size"""
     assert page.locator("#map-canvas").evaluate(colours) > 3

@@ -106,7 +106,7 @@ def test_a_report_shows_speeds_valves_sources_and_water_age(page, tmp_path):
     expect(page.locator(".timeline .name")).to_have_text(names)
     expect(page.get_by_role("row", name="Chalk well")).to_contain_text("2,000 m³ left for that day")
     ages = re.compile(r"(\d+%){2}(\d+ h){2}")
-    expect(page.get_by_role("row", name="Hill tower")).to_contain_text(ages)
+    expect(page.get_by_role("row", name=re.compile("^Hill tower"))).to_contain_text(ages)
     expect(page.get_by_text("Under the own controls, the oldest")).to_contain_text("at Farm")
     assert page.locator("b").count() == 0
     assert fits_the_screen(page)

@@ -10,7 +10,7 @@ import pytest
 from scheduler_service.daemon.control.side_jobs import savings
 from scheduler_service.daemon.storage.savings import stored_savings
 from scheduler_service.planning.staged_search import SearchOptions
-from scheduler_service.search.workers import InlineWorkers
+from scheduler_service.search.workers import InlineWorkers, background_process
 from scheduler_service.simulation.loops.offline_daemon import InlinePlanner, OfflineDaemon
 from scheduler_service.simulation.plant.instruments import Instruments
 from scheduler_service.simulation.plant.plant import Plant
@@ -52,21 +52,24 @@ def run(site, plant, until, open_process):
         accountant.cancel()
 
 
-def test_two_days_come_near_the_truth(tmp_path):
+# With wrong tank areas the own controls switch at other times, and so at other prices.
+@pytest.mark.parametrize(("area_error", "points"), [(0, 2), (0.05, 5)])
+def test_two_days_come_near_the_truth(tmp_path, area_error, points):
     site, span = make_site(tmp_path, SETTINGS), Window(MONDAY, MONDAY + 2 * DAY)
-    reported, true = reported_and_true_savings(site, span, Mismatch(trip=False), PowerMeters, 20)
+    mismatch = Mismatch(trip=False, tank_area_error=area_error)
+    reported, true = reported_and_true_savings(site, span, mismatch, PowerMeters, 20)
     assert [(d.bill_basis, d.demand_basis) for d in reported.days] == [
         ("metered", "flow meters")
     ] * 2
     assert reported.total.cost == pytest.approx(true.total.cost, rel=0.01)
-    assert reported.total.saving_percent == pytest.approx(true.total.saving_percent, abs=2)
+    assert reported.total.saving_percent == pytest.approx(true.total.saving_percent, abs=points)
 
 
 def test_a_day_outlives_a_restart_and_is_replayed_once_at_low_priority(tmp_path):
     site, niceness = make_site(tmp_path, SETTINGS), []
 
     def open_process():
-        process = savings._low_priority_process()
+        process = background_process()
         niceness.append(process.submit(os.nice, 0).result())
         return process
 

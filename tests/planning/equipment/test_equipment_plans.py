@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import tomllib
 from datetime import timedelta
 
@@ -52,7 +53,7 @@ def test_the_exported_model_and_table_agree_with_plain_epanet(tmp_path, workers)
         "Hill tower",
         "2,000 m³ left for that day",
     ):
-        assert words in out.getvalue()
+        assert words in re.sub(r"\n  (?=[a-z])(?!speed)", " ", out.getvalue())  # long lines wrap
 
 
 @pytest.mark.parametrize(
@@ -106,22 +107,24 @@ def test_a_spent_licence_rests_its_source_until_midnight(tmp_path, solve):
 
 
 @pytest.mark.parametrize(
-    ("table", "line"),
+    ("table", "line", "words"),
     [
-        ("sources.Well", "max_m3_per_day = 1000"),
-        ("sources.Well", "max_m3_per_year = 1000"),
-        ("sources.Well", "max_flow = 10"),
-        ("tanks.Tower", 'min_turnover = "300%"'),
-        ('pumps."*"', "min_flow = 70"),
+        ("sources.Well", "max_m3_per_day = 1000", "daily licence of 1,000 m³"),
+        ("sources.Well", "max_m3_per_year = 1000", "yearly licence of 1,000 m³"),
+        ("sources.Well", "max_flow = 10", "maximum flow of 10.00 L/s"),
+        ("tanks.Tower", 'min_turnover = "300%"', "minimum of 300%"),
+        ('pumps."*"', "min_flow = 70", "minimum flow of 70.00 L/s"),
     ],
 )
 @pytest.mark.long
-def test_a_limit_that_cannot_hold_gives_way_to_supply_and_is_named(tmp_path, solve, table, line):
+def test_a_limit_that_cannot_hold_gives_way_to_supply_and_is_named(
+    tmp_path, solve, table, line, words
+):
     plan = solve(make_site(tmp_path, f"[{table}]\n{line}"), 600)
     key = line.split()[0]
     assert not plan.feasible
     assert min(plan.tanks["Tower"].level_m) > 0.01
-    assert key in plan.diagnosis[0].cause
+    assert words in plan.diagnosis[0].cause
     assert key in plan.diagnosis[0].cure
     if tomllib.loads(plan.diagnosis[0].cure):
         assert solve(make_site(tmp_path, plan.diagnosis[0].cure), 600).feasible
