@@ -25,6 +25,7 @@ test-wheel: $(READY)
 	$(BIN)/pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
 	$(PYTHON) -m venv dist/env
 	dist/env/bin/pip install --quiet --disable-pip-version-check --constraint requirements-dev.txt dist/*.whl
+	dist/env/bin/pump-scheduler demo --hours 1 --max-evaluations 3000 --workers 1 >/dev/null
 	TESTED_COMMAND="$(CURDIR)/dist/env/bin/pump-scheduler" $(BIN)/pytest -n 3 \
 		tests/docs tests/daemon/test_main_job.py -k "commands_work or published_plan"
 
