@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from connectors.errors import list_some, sentence
+from connectors.errors import counted, list_some, sentence
 from scheduler_service.planning.naming import named
 from scheduler_service.simulation.scoring.blame import Blame
 from scheduler_service.simulation.scoring.result import Account, Control
@@ -43,7 +43,7 @@ def concerns(
         places = called("junction", *ours_alone)
         yield f"Pressure left its limits at {places}, unlike under the own controls."
     if control.starts_advised_over_limit:
-        yield f"{control.starts_advised_over_limit} advised starts were over a pump's limit."
+        yield f"The advice had {counted(control.starts_advised_over_limit, 'start')} over a pump's limit."
     yield from _equipment_concerns(site, advised, baseline)
     unadvised_h = blame.hours_without_advice()
     if control.pump_hours_without_advice >= round(hours * len(site.scheduled_pumps), 2):
