@@ -124,7 +124,7 @@ def test_handing_back_the_pumps_of_a_dead_gauge_is_safe(backtest):
 
 def test_too_many_starts_are_unsafe(backtest):
     result = backtest(between(3, 3.2), f"{BAND}[pumps.'*']\nmax_starts = 3")
-    assert says(result, "starts were over a pump's limit")
+    assert says(result, "starts over a pump's limit")
 
 
 @pytest.mark.parametrize(("low_m", "safe"), [(1.44, True), (1.1, False)])
