@@ -16,9 +16,8 @@ test: $(READY)
 	$(BIN)/pytest -n 3 -m "not long"
 
 # Closed loops over simulated days, and faults around the real daemon.
-# Their lengths differ widely, so an idle process takes over from a busy one.
 test-long: $(READY)
-	$(BIN)/pytest -n 3 --dist worksteal -m long
+	$(BIN)/pytest -n 3 -m long
 
 # The manual's commands and the main job, from a wheel with only its own dependencies.
 test-wheel: $(READY)
