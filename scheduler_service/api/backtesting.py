@@ -97,9 +97,8 @@ def backtest(
         "tank_area_error": tank_area_error,
     }
     for name, share in shares.items():
-        check_range(
-            name, share, -extent.MOST_SHARE * (name == "demand_bias") or 0, extent.MOST_SHARE
-        )
+        least = -extent.MOST_SHARE if name == "demand_bias" else 0
+        check_range(name, share, least, extent.MOST_SHARE)
     site, notes = site_of(site), list[str]()
     source = None if demand is None else table_source("demand", demand, "time")
     recorded = read_recorded_demand(site, source, notes.append) if source else []

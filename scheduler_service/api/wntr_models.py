@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from connectors.errors import InputError, list_some
 from scheduler_service.hydraulics.editing.demand import pattern_lines
-from scheduler_service.hydraulics.model.inp import InpFile, format_time, parse_time_s
+from scheduler_service.hydraulics.model.inp import InpFile, as_hms, format_time, parse_time_s
 from scheduler_service.hydraulics.model.network import Network
 from scheduler_service.hydraulics.model.reader import parse_network, read_network
 
@@ -70,7 +70,7 @@ def to_wntr(inp: InpFile, like: "WaterNetworkModel") -> "WaterNetworkModel":
     """An edit of the text that `from_wntr` gave for `like`, whose custom attributes it keeps."""
     from wntr.network import WaterNetworkModel
 
-    inp = _with_control_times(inp, lambda s: f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}")
+    inp = _with_control_times(inp, as_hms)
     with tempfile.TemporaryDirectory(prefix="pump-scheduler-") as folder:
         (path := Path(folder, "model.inp")).write_text(inp.text, "utf-8")
         try:
