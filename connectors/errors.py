@@ -1,7 +1,10 @@
 """The one error that blames the input rather than the program."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(Exception):
@@ -18,6 +21,15 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def parsed(name: str, parse: Callable[[Any], T], given: object) -> T:
+    """`parse` raises ValueError, which becomes an InputError that names the flag or argument."""
+    try:
+        return parse(given)
+    except ValueError as error:
+        text = str(error)
+        raise InputError(f"{name}: {text.rstrip('.')}{'' if text.endswith('?') else '.'}") from None
 
 
 def sentence(clause: str) -> str:

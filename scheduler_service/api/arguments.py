@@ -1,24 +1,13 @@
 """Checks of the arguments that several functions share. Each raises InputError."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from datetime import datetime, tzinfo
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any
 
-from connectors.errors import InputError, suggest
+from connectors.errors import InputError, parsed, suggest
 from connectors.times import parse_timestamp, to_utc
-
-T = TypeVar("T")
-
-
-def parsed(name: str, parse: Callable[[Any], T], given: object) -> T:
-    """`parse` raises ValueError."""
-    try:
-        return parse(given)
-    except ValueError as error:
-        text = str(error)
-        raise InputError(f"{name}: {text}{'' if text.endswith(('.', '?')) else '.'}") from None
 
 
 def moment(name: str, given: object, zone: tzinfo | None) -> datetime:

@@ -5,8 +5,8 @@ from contextlib import closing
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Literal, get_args
 
-from connectors.errors import InputError
-from scheduler_service.api.arguments import check_known, check_range, check_search, moment, parsed
+from connectors.errors import InputError, parsed
+from scheduler_service.api.arguments import check_known, check_range, check_search, moment
 from scheduler_service.api.input_tables import TableOrPath, table_source
 from scheduler_service.api.results import Result, attached, chosen_table
 from scheduler_service.api.sites import SiteOrModel, site_of

@@ -5,12 +5,12 @@ from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, get_args
 from zoneinfo import ZoneInfo
 
-from connectors.errors import InputError
+from connectors.errors import InputError, parsed
 from connectors.public_holidays import holidays_for, parse_region
 from connectors.tables.dates import DateOrder
 from connectors.tables.series import TimeSeries
 from connectors.times import parse_duration_s, parse_zone
-from scheduler_service.api.arguments import check_known, moment, parsed
+from scheduler_service.api.arguments import check_known, moment
 from scheduler_service.api.input_tables import TableOrPath, table_source
 from scheduler_service.forecasting.forecaster import Forecasted
 from scheduler_service.forecasting.from_tables import forecast_tables

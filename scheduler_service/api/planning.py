@@ -6,9 +6,9 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Literal
 
-from connectors.errors import InputError, list_some
+from connectors.errors import InputError, list_some, parsed
 from scheduler_service.api import plan_inputs
-from scheduler_service.api.arguments import check_search, moment, parsed
+from scheduler_service.api.arguments import check_search, moment
 from scheduler_service.api.plan_inputs import Demand, Outages, Values
 from scheduler_service.api.results import Result, attached, chosen_table, write_model
 from scheduler_service.api.sites import SiteOrModel, site_of

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
+from connectors.errors import parsed
 from connectors.text import parse_code_page
-from scheduler_service.api.arguments import check_range, check_search, parsed
+from scheduler_service.api.arguments import check_range, check_search
 from scheduler_service.api.input_tables import TableOrPath, table_source
 from scheduler_service.api.results import Result, attached, chosen_table, write_model
 from scheduler_service.api.sites import SiteOrModel

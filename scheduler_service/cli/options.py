@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 
+from connectors import errors
 from connectors.errors import InputError
 from connectors.text import write_text
 from connectors.times import parse_clock_s, parse_duration_s, parse_timestamp, to_utc
@@ -86,12 +87,7 @@ DateOrder = Annotated[
 
 
 def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None:
-    try:
-        return None if text is None else parse(text)
-    except ValueError as error:
-        raise InputError(
-            f"{flag}: {str(error).rstrip('.')}{'' if str(error)[-1] == '?' else '.'}"
-        ) from None
+    return None if text is None else errors.parsed(flag, parse, text)
 
 
 def date_order(text: str | None) -> Literal["day-first", "month-first"] | None:
